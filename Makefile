@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+PARTS := flows tasks detect expectations study errors
+TREE ?= build/tree
+
+.PHONY: demo test lint types browser
+
+demo: .venv/.run
+	$(BIN)/evalqc demo
+
+test: lint types browser
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy and import-linter read the source laid out as it installs: every part beneath evalqc/.
+types: .venv/.dev
+	rm -rf $(TREE)/evalqc && mkdir -p $(TREE) && cp -Rp evalqc $(TREE)/ && cp -Rp $(PARTS) $(TREE)/evalqc/
+	cd $(TREE) && $(BIN)/mypy --config-file $(CURDIR)/pyproject.toml -p evalqc
+	cd $(TREE) && $(BIN)/lint-imports --no-cache --config $(CURDIR)/pyproject.toml
+
+browser:
+	@command -v chromium >/dev/null || echo "No chromium on PATH: the browser tests will be skipped."
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.run: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
+	touch $@
+
+.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dask,dev]"
+	touch $@ .venv/.run

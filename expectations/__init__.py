@@ -1,0 +1,1 @@
+"""What sound data looks like, as rules and as a Great Expectations suite."""

@@ -1,0 +1,1 @@
+"""What a study owns: its settings, run store, ledger and follow-up cases."""

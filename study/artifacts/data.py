@@ -1,0 +1,74 @@
+"""Tables written by ingest, validate and alert."""
+
+from evalqc.study.artifacts.columns import COUNT, DATE, INSTANT, LABEL, NUMBER, TEXT, TEXTS, YES_NO, table
+
+COVARIATE_PREFIX = "covariate:"
+
+_MEASUREMENT = {
+    "source_file": (LABEL, "name of the file the row came from"),
+    "source_row": (COUNT, "its row there, as an editor or spreadsheet numbers it"),
+    "participant": (LABEL, "participant id"),
+    "evaluator": (LABEL, "evaluator id, after aliases"),
+    "device": (LABEL, "device id"),
+    "date": (DATE, "day of the measurement"),
+    "occasion": (LABEL, "visit or round that tells repeated measurements apart"),
+    "outcome": (LABEL, "outcome name from the study file"),
+    "side": (LABEL, "left, right, or another name of a measurement within the outcome"),
+    "value": (NUMBER, "the measurement; for no response, the value that stands in for it"),
+    "status": (LABEL, "measured, no_response, declared_missing or not_measured"),
+    "unreadable": (LABEL, "the first field that could not be read: value, date, side or covariate:NAME"),
+}
+
+DATA_SCHEMAS = {
+    "measurements": table(
+        "Every cell of every outcome in the extract, plus a `covariate:NAME` column for each covariate.",
+        **_MEASUREMENT,
+    ),
+    "dispositions": table(
+        "What became of each measurement, in the order of `measurements`.",
+        disposition=(LABEL, "used, before_fix, or the reason it was not used"),
+    ),
+    "validation": table(
+        "The result of each expectation.",
+        check=(TEXT, "short name of the check"),
+        description=(TEXT, "what it demands"),
+        expectation=(TEXT, "Great Expectations type"),
+        severity=(TEXT, "stop, quarantine or warning"),
+        success=(YES_NO, "whether every measurement passed"),
+        checked=(COUNT, "measurements checked"),
+        failed=(COUNT, "measurements that failed"),
+    ),
+    "quarantine": table(
+        "The measurements set aside as unsound.",
+        **_MEASUREMENT,
+        reason=(TEXT, "every check that it failed"),
+    ),
+    "accounting": table(
+        "Every measurement read, counted once by what became of it.",
+        disposition=(TEXT, "as in `dispositions`"),
+        description=(TEXT, "the same in plain words"),
+        quarantined=(YES_NO, "whether it counts against the share of bad data"),
+        measurements=(COUNT, "how many"),
+    ),
+    "quality": table(
+        "Counts of irregular measurements by evaluator.",
+        evaluator=(TEXT, "evaluator id"),
+        measurements=(COUNT, "measurements expected of them"),
+        not_measured=(COUNT, "left blank"),
+        declared_missing=(COUNT, "given a missing-value code"),
+        no_response=(COUNT, "given a no-response code"),
+        off_grid=(COUNT, "not a multiple of the step"),
+        quarantined=(COUNT, "set aside as unsound"),
+    ),
+    "alerts": table(
+        "The alerts that this run queued or tried to deliver.",
+        alert_id=(TEXT, "stays the same if the alert has to be sent again"),
+        kind=(TEXT, "flag, reminder, worse, or an operational cause"),
+        case=(COUNT, "the case it belongs to"),
+        queued_at=(INSTANT, "when it was recorded"),
+        subject=(TEXT, "subject line"),
+        body=(TEXT, "message"),
+        delivered_to=(TEXTS, "targets that took it"),
+        waiting_for=(TEXTS, "targets still to be reached"),
+    ),
+}

@@ -1,0 +1,63 @@
+"""Cast frames to their schemas, and write and read them as Parquet."""
+
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from evalqc.errors import StoreError
+from evalqc.study.artifacts.columns import DATE, LABEL, NUMBER, TEXT
+from evalqc.study.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS
+from evalqc.study.artifacts.statistics import DETECT_SCHEMAS, FIT_SCHEMAS
+from evalqc.study.disk import FORMAT_VERSION, replacing
+
+__all__ = ["FORMAT_VERSION", "SCHEMAS", "conform", "empty_table", "read_table", "write_table"]
+
+SCHEMAS: dict[str, pa.Schema] = {**DATA_SCHEMAS, **FIT_SCHEMAS, **DETECT_SCHEMAS}
+_VERSION_KEY = b"evalqc.format"
+
+
+def write_table(folder: Path, name: str, frame: pd.DataFrame) -> None:
+    with replacing(folder / f"{name}.parquet") as file:
+        pq.write_table(_to_arrow(name, frame), file, compression="zstd")
+
+
+def read_table(folder: Path, name: str) -> pd.DataFrame:
+    with pq.ParquetFile(folder / f"{name}.parquet") as file:
+        if int(file.schema_arrow.metadata[_VERSION_KEY]) > FORMAT_VERSION:
+            raise StoreError(f"{name}.parquet was written by a newer evaluator-qc. Upgrade evaluator-qc to read it.")
+        return _to_pandas(file.read())
+
+
+def conform(name: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame as it would come back from its Parquet file."""
+    return _to_pandas(_to_arrow(name, frame))
+
+
+def empty_table(name: str) -> pd.DataFrame:
+    return _to_pandas(SCHEMAS[name].empty_table())
+
+
+def _to_pandas(table: pa.Table) -> pd.DataFrame:
+    return table.to_pandas(date_as_object=False)
+
+
+def _to_arrow(name: str, frame: pd.DataFrame) -> pa.Table:
+    schema = SCHEMAS[name].with_metadata({**SCHEMAS[name].metadata, _VERSION_KEY: str(FORMAT_VERSION)})
+    for column in frame.columns:
+        if column.startswith(COVARIATE_PREFIX):
+            schema = schema.append(pa.field(column, NUMBER if pd.api.types.is_numeric_dtype(frame[column]) else LABEL))
+    if frame.empty:
+        return schema.empty_table()
+    return pa.table([_to_array(frame[field.name], field.type) for field in schema], schema=schema)
+
+
+def _to_array(column: pd.Series, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
+    if column.isna().all():
+        return pa.nulls(len(column), kind)
+    if kind == LABEL:
+        return pa.array(column.astype("category")).cast(kind)
+    if kind in (TEXT, DATE):
+        return pa.array(column, from_pandas=True).cast(kind)
+    return pa.array(column, type=kind, from_pandas=True)

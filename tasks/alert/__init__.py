@@ -1,0 +1,1 @@
+"""Alert: tell staff, through an outbox that loses nothing."""

@@ -1,0 +1,1 @@
+"""Ingest: from an export, as the study saved it, to typed measurements."""

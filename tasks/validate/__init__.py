@@ -1,0 +1,1 @@
+"""Validate: set unsound rows aside, and account for every row read."""
