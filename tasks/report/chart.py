@@ -1,0 +1,116 @@
+"""A picture described in the data's own coordinates, for the page and for matplotlib to draw alike."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Numbers = NDArray[np.float64]
+
+_LABEL_GAP = 0.058  # of the picture's height
+_LONGEST_NAME = 18
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Runs from `start` (left, or bottom) to `end`, which may be the smaller."""
+
+    title: str
+    start: float
+    end: float
+    ticks: Sequence[tuple[float, str]] = ()
+
+    def share(self, values: ArrayLike) -> Numbers:
+        """How far along the axis the values lie, from 0 to 1."""
+        return (np.asarray(values, dtype=float) - self.start) / (self.end - self.start)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Points:
+    """`style` chooses both shape and colour. `lower` and `upper` are the ends of each point's interval."""
+
+    style: str
+    legend: str
+    x: Numbers
+    y: Numbers
+    lower: Numbers | None = None
+    upper: Numbers | None = None
+    tips: Sequence[str] = ()
+    joined: bool = False
+
+
+class Curve(NamedTuple):
+    """A guide line, broken at NaN."""
+
+    style: str
+    legend: str
+    x: ArrayLike
+    y: ArrayLike
+
+
+class Label(NamedTuple):
+    """A point's name. All places are shares of the axes; the text stands at `text_y`, towards the middle."""
+
+    text: str
+    x: float
+    y: float
+    text_y: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chart:
+    title: str
+    caption: str
+    x: Axis
+    y: Axis
+    points: Sequence[Points]
+    curves: Sequence[Curve] = ()
+    labels: Sequence[Label] = ()
+    sideways: bool = False  # names down the y axis, intervals along x
+
+
+def value_axis(title: str, values: ArrayLike, *, reach: float = 0.0) -> Axis:
+    """An axis for shifts, with round signed ticks. It holds every value, and at least `reach` either side of zero."""
+    finite = np.asarray(values, dtype=float).ravel()
+    finite = finite[np.isfinite(finite)]
+    low, high = finite.min(initial=-reach), finite.max(initial=reach)
+    margin = 0.06 * (high - low) or 1.0
+    low, high = float(low - margin), float(high + margin)
+    return Axis(title, low, high, [(tick, _signed(tick)) for tick in round_numbers(low, high)])
+
+
+def round_numbers(low: float, high: float, most: int = 6) -> list[float]:
+    """Multiples of 1, 2 or 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10((high - low) / most))
+    step = next(power * factor for factor in (1, 2, 5, 10, 20) if (high - low) / (power * factor) <= most)
+    return [step * multiple for multiple in range(math.ceil(low / step), math.floor(high / step) + 1)]
+
+
+def zero_line(x: Axis, legend: str) -> Curve:
+    return Curve("centre", legend, [x.start, x.end], [0.0, 0.0])
+
+
+def spread_labels(names: Sequence[str], x: Numbers, y: Numbers) -> list[Label]:
+    """Labels for points at these shares of the axes, moved up or down until no two are on one line."""
+    order = np.argsort(y, kind="stable")
+    steps = _LABEL_GAP * np.arange(len(order))
+    # Take the gaps out, make what is left rise, and put them back: the mean of pushing up and of pushing down.
+    slack = y[order] - steps
+    middle = (np.maximum.accumulate(slack) + np.minimum.accumulate(slack[::-1])[::-1]) / 2
+    heights = np.clip(middle, _LABEL_GAP / 2, 1 - _LABEL_GAP * (len(order) - 0.5)) + steps
+    return [Label(shortened(names[i]), x[i], y[i], height) for i, height in zip(order, heights, strict=True)]
+
+
+def shortened(name: str, longest: int = _LONGEST_NAME) -> str:
+    """Long names often differ only at the end, so the middle is what goes."""
+    name = " ".join(name.split())
+    tail = longest // 3
+    return name if len(name) <= longest else f"{name[: longest - tail - 1]}…{name[-tail:]}"
+
+
+def _signed(tick: float) -> str:
+    unit, suffix = next((pair for pair in ((1e9, "G"), (1e6, "M"), (1e3, "k")) if abs(tick) >= pair[0]), (1.0, ""))
+    return f"{'+' if tick > 0 else '−'}{abs(tick) / unit:.4g}{suffix}" if tick else "0"

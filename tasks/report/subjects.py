@@ -1,0 +1,106 @@
+"""The evaluators and devices that stand out, each with its follow-up case."""
+
+import datetime as dt
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from evalqc.tasks.report.context import CaseView, ReportContext
+from evalqc.tasks.wording import Finding, Wording, capitalised, counted, day, findings_in, listing
+
+MOST_PICTURED = 24
+
+_WITHHELD = "stands out, on too few participants for the size to be shown"
+
+
+@dataclass(frozen=True)
+class Subject:
+    """`standing` is flag (needs a check), checked (flagged, but its check found nothing) or watch."""
+
+    finding: Finding
+    standing: str
+    cases: tuple[CaseView, ...]  # oldest first
+    anchor: str | None  # of its pictures, if it has any
+    wording: Wording
+
+    @property
+    def name(self) -> str:
+        return self.wording.subject(self.finding.evaluator, self.finding.device)
+
+    @property
+    def short_name(self) -> str:
+        return self.finding.evaluator or self.name
+
+    @property
+    def action(self) -> str:
+        return self.wording.action(self.finding)
+
+    @property
+    def why(self) -> str:
+        """The evidence in one line."""
+        finding = self.finding
+        if math.isnan(finding.shift):
+            return f"{capitalised(_WITHHELD)}."
+        place = f"{self.wording.headline(finding)} {'at' if self.wording.audiometry else 'on'} {finding.outcome}"
+        if others := [outcome for outcome in finding.outcomes if outcome != finding.outcome]:
+            place += f" (also off: {listing(others) if len(others) < 3 else f'{len(others)} more'})"
+        side = f", {self.wording.side(finding.side)} only" if finding.side else ""
+        onset = f", since about {day(finding.onset)}" if finding.onset else ""
+        return capitalised(f"{place}{side}{onset}.")
+
+    @property
+    def evidence(self) -> list[str]:
+        if math.isnan(self.finding.shift):
+            return [f"{capitalised(self.name)} {_WITHHELD}."]
+        return self.wording.evidence(self.finding)
+
+    def rows_in(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self.finding.evaluator is not None:
+            return table[table["evaluator"] == self.finding.evaluator]
+        return table[about_devices(table) & (table["device"] == self.finding.device)]
+
+
+def subjects_of(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list[Subject]:
+    """Those that need a check, then those already checked, then the watched."""
+    flags = [(finding, _cases_of(finding, context)) for finding in findings_in(tables["flags"])]
+    ranked = [
+        *((finding, "flag", cases) for finding, cases in flags if not _found_nothing(cases)),
+        *((finding, "checked", cases) for finding, cases in flags if _found_nothing(cases)),
+        *((finding, "watch", _cases_of(finding, context)) for finding in findings_in(tables["watch"])),
+    ]
+    wording = Wording.of(context.study)
+    return [
+        Subject(finding, standing, cases, f"finding-{place}" if place <= MOST_PICTURED else None, wording)
+        for place, (finding, standing, cases) in enumerate(ranked, start=1)
+    ]
+
+
+def about_devices(table: pd.DataFrame) -> pd.Series:
+    return table["evaluator"].fillna("") == ""
+
+
+def case_status(case: CaseView, today: dt.date) -> str:
+    """Such as `open 12 days, acknowledged`."""
+    found = f"{case.finding.replace('-', ' ')}" if case.finding else None
+    fixed = f"fixed on {day(case.fixed_on)}" if case.fixed_on else None
+    if case.state == "closed":
+        return ", ".join(filter(None, ["closed", found, fixed]))
+    days = (today - case.opened_on).days
+    age = f"open {counted(days, 'day')}" if days > 0 else "opened today"
+    progress = {"open": "not yet acknowledged" if days > 0 else None}.get(case.state, case.state)
+    return ", ".join(filter(None, [age, progress, found, fixed]))
+
+
+def _cases_of(finding: Finding, context: ReportContext) -> tuple[CaseView, ...]:
+    theirs = [
+        case
+        for case in context.cases
+        if case.evaluator == finding.evaluator and (finding.evaluator is not None or case.device == finding.device)
+    ]
+    return tuple(sorted(theirs, key=lambda case: case.number))
+
+
+def _found_nothing(cases: tuple[CaseView, ...]) -> bool:
+    return bool(cases) and all(case.state == "closed" for case in cases) and cases[-1].finding == "nothing-found"
