@@ -55,3 +55,9 @@ class AuditError(EvalqcError):
     """The audit trail does not verify."""
 
     exit_code = 5
+
+
+class InternalError(EvalqcError):
+    """A bug in evalqc. The message gives its type and place only, since the original text could quote data."""
+
+    exit_code = 1
