@@ -1,0 +1,1 @@
+"""Simulated studies, and the error rates of the procedures on them."""
