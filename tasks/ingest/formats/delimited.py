@@ -1,0 +1,65 @@
+"""CSV, TSV and other delimited text."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+from evalqc.errors import InputError
+from evalqc.tasks.ingest import limits
+from evalqc.tasks.ingest.formats.encoding import choose_encoding
+from evalqc.tasks.ingest.formats.grid import HEAD_ROWS, Row, find_header, read_grid
+from evalqc.tasks.ingest.formats.table import Request, Table
+
+_DELIMITERS = ",;\t|"
+_EXCEL_HINT = re.compile(r'"?sep=([^"\r\n\0])"?\s*[\r\n]', re.IGNORECASE)
+_SAMPLE_CHARACTERS = limits.MIB
+
+
+def read_delimited(request: Request) -> Table:
+    encoding, guessed = choose_encoding(request)
+    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
+    with request.path.open(encoding=encoding, newline="") as file:
+        delimiter = request.options.delimiter or _choose_delimiter(file.read(_SAMPLE_CHARACTERS), request)
+        file.seek(0)
+        table = read_grid(_rows(file, delimiter, request), request)
+    table.delimiter = delimiter
+    if guessed:
+        table.notes.append(
+            f"{request.name} is not UTF-8 and was read as {encoding}. "
+            f"If names look wrong, set `encoding` under {request.section}."
+        )
+    return table
+
+
+def _choose_delimiter(sample: str, request: Request) -> str:
+    if hint := _EXCEL_HINT.match(sample):
+        return hint[1]
+
+    def merit(delimiter: str) -> tuple[int, int, int]:
+        reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter, skipinitialspace=True)
+        head = list(itertools.islice(reader, HEAD_ROWS))
+        header = find_header(head, request.wanted)
+        if header.width < 2:
+            return 0, 0, 0
+        return header.matches, sum(len(row) == len(head[header.position]) for row in head), header.width
+
+    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
+    best = max(merits, key=merits.__getitem__)
+    return " " if not any(merits[best]) and any(merit(" ")) else best
+
+
+def _rows(lines: Iterable[str], delimiter: str, request: Request) -> Iterator[Row]:
+    # Strict, because a lenient reader lets one stray quote swallow the rows after it.
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    last_good_line = 0
+    try:
+        for row in reader:
+            last_good_line = reader.line_num
+            yield row
+    except csv.Error:
+        raise InputError(
+            f"{request.name} has a quotation mark in line {last_good_line + 1} that is not closed where its cell ends. "
+            f"Remove or double it, or set `delimiter` under {request.section} if the cells were split wrongly."
+        ) from None
