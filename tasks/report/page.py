@@ -1,24 +1,85 @@
 """A run's report: one self-contained page."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import pandas as pd
+from markupsafe import Markup
 
-from evalqc.tasks.report.comparison import drawable, effects_chart
+from evalqc.tasks.report.chart import shortened
+from evalqc.tasks.report.closeup import closeups
+from evalqc.tasks.report.comparison import drawable, effects_chart, funnel_chart
 from evalqc.tasks.report.context import ReportContext
+from evalqc.tasks.report.coverage import detectable_sentence, detectable_table, untested_table
+from evalqc.tasks.report.downloads import downloads
+from evalqc.tasks.report.heatmap import heat_map
+from evalqc.tasks.report.methods import methods_paragraph
 from evalqc.tasks.report.privacy import withhold_sizes
-from evalqc.tasks.report.subjects import subjects_of
+from evalqc.tasks.report.quality import applicable_counts, quality_tables
+from evalqc.tasks.report.statistician import decisions, outcome_tables, overview_tables
+from evalqc.tasks.report.subjects import Subject, case_status, subjects_of
 from evalqc.tasks.report.summary import summarise
 from evalqc.tasks.report.svg import draw
+from evalqc.tasks.report.tabular import Table
 from evalqc.tasks.report.templating import render
 from evalqc.tasks.wording import Wording
 
+_MOST_OUTCOMES = 16
+
+
+class _OutcomeView(NamedTuple):
+    name: str
+    short_name: str
+    standing: str  # flag, watch or empty
+    charts: list[Markup]
+    detectable: str
+    tables: list[Table]
+
 
 def render_report(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> str:
-    tables = withhold_sizes(tables)
+    """The page, from the tables of validate, fit and detect. Any of them may be empty."""
+    tables = {**withhold_sizes(tables), "quality": applicable_counts(tables["quality"], context)}
+    wording, outcomes = Wording.of(context.study), list(context.study.outcomes)
     subjects = subjects_of(tables, context)
-    rows = [drawable(tables["standings"], outcome) for outcome in context.study.outcomes]
-    charts = [draw(effects_chart(each, Wording.of(context.study))) for each in rows if len(each)]
+    by_interest = _by_interest(tables["standings"], subjects, outcomes)
+    shown = [outcome for outcome in outcomes if outcome in by_interest[:_MOST_OUTCOMES]]
+    coverage = [untested_table(tables, wording)]
+    coverage += [detectable_table(tables["standings"], outcome, wording) for outcome in by_interest[:1]]
     return render(
-        "page.html", context=context, subjects=subjects, summary=summarise(tables, context, subjects), charts=charts
+        "page.html",
+        context=context,
+        wording=wording,
+        case_status=case_status,
+        summary=summarise(tables, context, subjects),
+        subjects=subjects,
+        closeups={each.anchor: list(map(draw, closeups(each, tables, outcomes))) for each in subjects if each.anchor},
+        outcomes=[_outcome_view(tables, outcome, wording) for outcome in shown],
+        by_interest=by_interest,
+        heat=heat_map(tables, subjects, outcomes, wording),
+        coverage=[table for table in coverage if table.rows],
+        methods=methods_paragraph(tables, context),
+        overview=[table for table in overview_tables(tables, context) if table.rows],
+        decisions=decisions(tables),
+        quality=[table for table in quality_tables(tables, context) if table.rows],
+        downloads=downloads(tables),
+    )
+
+
+def _by_interest(standings: pd.DataFrame, subjects: Sequence[Subject], outcomes: Sequence[str]) -> list[str]:
+    """The tested outcomes: those of the findings, then the rest in the study's order."""
+    tested = set(standings.loc[standings["status"] != "untestable", "outcome"].unique())
+    strongest = [subject.finding.outcome for subject in subjects]
+    affected = [outcome for subject in subjects for outcome in subject.finding.outcomes]
+    return [outcome for outcome in dict.fromkeys([*strongest, *affected, *outcomes]) if outcome in tested]
+
+
+def _outcome_view(tables: Mapping[str, pd.DataFrame], outcome: str, wording: Wording) -> _OutcomeView:
+    rows = drawable(tables["standings"], outcome)
+    return _OutcomeView(
+        name=outcome,
+        short_name=shortened(outcome, 24),
+        standing=next((status for status in ("flag", "watch") if rows["status"].eq(status).any()), ""),
+        charts=[draw(chart(rows, wording)) for chart in (effects_chart, funnel_chart) if len(rows)],
+        detectable=detectable_sentence(tables["standings"], outcome, wording),
+        tables=outcome_tables(tables, outcome, wording),
     )

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from evalqc.tasks.report.context import ReportContext
+from evalqc.tasks.report.coverage import Coverage, coverage_of
 from evalqc.tasks.report.subjects import Subject, case_status
 from evalqc.tasks.wording import Wording, counted, listing
 
 _MOST_REASONS = 3
-_WARNING = "warning"
 
 
 class Fact(NamedTuple):
@@ -19,16 +19,6 @@ class Fact(NamedTuple):
     lines: Sequence[str]
     tone: str = ""
     link: str | None = None
-
-
-@dataclass(frozen=True)
-class Coverage:
-    """Who was tested. An evaluator counts as tested when that holds for at least one outcome."""
-
-    tested: list[str]
-    untested: list[str]
-    partly_tested: list[str]
-    untested_outcomes: dict[str, list[str]]  # by reason
 
 
 @dataclass(frozen=True)
@@ -40,7 +30,7 @@ class Summary:
 
 
 def summarise(tables: Mapping[str, pd.DataFrame], context: ReportContext, subjects: Sequence[Subject]) -> Summary:
-    coverage = _coverage(tables)
+    coverage = coverage_of(tables)
     facts = [
         _news(context),
         _open_cases(context),
@@ -50,20 +40,6 @@ def summarise(tables: Mapping[str, pd.DataFrame], context: ReportContext, subjec
         _soundness(tables, context),
     ]
     return Summary(*_verdict(coverage, context, subjects), facts=[fact for fact in facts if fact])
-
-
-def _coverage(tables: Mapping[str, pd.DataFrame]) -> Coverage:
-    outcomes, standings = tables["outcomes"], tables["standings"]
-    by_reason: dict[str, list[str]] = {}
-    for outcome in outcomes[~outcomes["testable"].astype(bool)].fillna({"reason": ""}).itertuples():
-        by_reason.setdefault(outcome.reason, []).append(outcome.outcome)
-    times_tested = (standings["status"] != "untestable").groupby(standings["evaluator"]).sum()
-    return Coverage(
-        tested=list(times_tested.index[times_tested > 0]),
-        untested=list(times_tested.index[times_tested == 0]),
-        partly_tested=list(times_tested.index[(times_tested > 0) & (times_tested < outcomes["testable"].sum())]),
-        untested_outcomes=by_reason,
-    )
 
 
 def _verdict(coverage: Coverage, context: ReportContext, subjects: Sequence[Subject]) -> tuple[str, str, str]:
@@ -138,7 +114,11 @@ def _not_tested(coverage: Coverage, context: ReportContext) -> Fact | None:
         lines.append(f"{who} could not be tested yet: {listing(coverage.untested)}.")
     if coverage.partly_tested:
         lines.append(f"Tested on only some outcomes: {listing(coverage.partly_tested)}.")
-    return Fact("Not tested", lines, "untested", "coverage" if coverage.untested else None) if lines else None
+    return (
+        Fact("Not tested", lines, "untested", "coverage" if coverage.untested or coverage.partly_tested else None)
+        if lines
+        else None
+    )
 
 
 def _soundness(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> Fact:
@@ -154,7 +134,7 @@ def _soundness(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> Fa
     ):
         return Fact("Data", [f"Not sound{f': {set_aside}' if unsound else ''}."], "failed", "quality")
     doubts = int((failed["severity"] == "warning").sum())
-    remarks = f"{set_aside}{f'; {counted(doubts, _WARNING)}' if doubts else ''}."
+    remarks = f"{set_aside}; {counted(doubts, 'warning')}." if doubts else f"{set_aside}."
     if context.warnings:
         return Fact("Data", [f"See the warning above. Of the rows that came, {remarks}"], "watch", "quality")
     if unsound or doubts:

@@ -1,0 +1,96 @@
+"""Every evaluator's shift by outcome and side, as a table whose colours show how far each is beyond chance."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from evalqc.tasks.report.chart import shortened
+from evalqc.tasks.report.closeup import by_side
+from evalqc.tasks.report.comparison import standard_errors
+from evalqc.tasks.report.subjects import Subject, about_devices
+from evalqc.tasks.report.tabular import NOTHING, natural, signed
+from evalqc.tasks.wording import Wording, capitalised
+
+_SHADES = (2, 3, 4)  # standard errors from zero
+_FIRST_ROWS = 12
+_MOST_CELLS = 7000
+_MOST_COLUMNS = 60
+
+
+class Row(NamedTuple):
+    name: str
+    short_name: str
+    standing: str
+    groups: list[list[tuple[str, str]]]  # for each side, each cell's shade and text
+
+
+@dataclass(frozen=True)
+class HeatMap:
+    sides: list[tuple[str, list[str]]]  # each side's heading and outcomes
+    first: list[Row]  # the findings, then whoever is furthest out
+    rest: list[Row]  # by name
+    left_out: int
+    columns_left_out: int
+
+
+def heat_map(
+    tables: Mapping[str, pd.DataFrame], subjects: Sequence[Subject], outcomes: Sequence[str], wording: Wording
+) -> HeatMap | None:
+    profile = tables["profile"]
+    profile = profile[~about_devices(profile) & ~profile["since_onset"].astype(bool)].dropna(subset="shift")
+    if profile.empty:
+        return None
+    profile = profile.assign(side=profile["side"].fillna(""), z=profile["shift"] / standard_errors(profile))
+    every_column = [
+        (side, outcome)
+        for side, rows in by_side(profile).items()
+        for outcome in filter(set(rows["outcome"].unique()).__contains__, outcomes)
+    ]
+    columns = every_column[:_MOST_COLUMNS]
+    standing = {subject.finding.evaluator: subject.standing for subject in subjects}
+    ranked = _most_unusual_first(profile, [name for name in standing if name is not None])
+    names = ranked[: _MOST_CELLS // len(columns)]
+    wide = profile.pivot(index="evaluator", columns=["side", "outcome"], values=["shift", "z"])
+    shifts, scores = (wide[values].loc[names, columns].to_numpy(dtype=float) for values in ("shift", "z"))
+    sides = {side: [outcome for other, outcome in columns if other == side] for side, _ in columns}
+    rows = [
+        Row(name, shortened(name, 14), standing.get(name, ""), _groups(sides, shift, score, wording))
+        for name, shift, score in zip(names, shifts, scores, strict=True)
+    ]
+    first = _FIRST_ROWS if len(rows) > 1.5 * _FIRST_ROWS else len(rows)
+    return HeatMap(
+        sides=[(capitalised(wording.side(side)), list(map(shortened, theirs))) for side, theirs in sides.items()],
+        first=rows[:first],
+        rest=sorted(rows[first:], key=lambda row: natural(row.name)),
+        left_out=len(ranked) - len(names),
+        columns_left_out=len(every_column) - len(columns),
+    )
+
+
+def _most_unusual_first(profile: pd.DataFrame, findings: list[str]) -> list[str]:
+    furthest = profile["z"].abs().groupby(profile["evaluator"]).max().sort_values(ascending=False, kind="stable")
+    return list(dict.fromkeys([*(name for name in findings if name in furthest.index), *furthest.index.tolist()]))
+
+
+def _groups(
+    sides: Mapping[str, list[str]], shifts: np.ndarray, scores: np.ndarray, wording: Wording
+) -> list[list[tuple[str, str]]]:
+    cells = (_cell(shift, score, wording) for shift, score in zip(shifts.tolist(), scores.tolist(), strict=True))
+    return [[next(cells) for _ in outcomes] for outcomes in sides.values()]
+
+
+def _cell(shift: float, score: float, wording: Wording) -> tuple[str, str]:
+    if not math.isfinite(shift):
+        return "none", NOTHING
+    depth = sum(abs(score) >= limit for limit in _SHADES)
+    # Whole decibels, so that fourteen columns fit a phone.
+    text = (
+        (f"{round(shift):+}".replace("-", "−") if round(shift) else "0")
+        if wording.audiometry
+        else signed(shift, wording)
+    )
+    return f"{'h' if shift > 0 else 'l'}{depth}" if depth else "", text
