@@ -8,6 +8,8 @@ import pandas as pd
 from evalqc.tasks.report.tabular import Column, Table, count, natural, table
 from evalqc.tasks.wording import Wording, capitalised, listing
 
+_UNFLAGGED = ("clear", "watch")
+
 
 @dataclass(frozen=True)
 class Coverage:
@@ -63,7 +65,7 @@ def untested_table(tables: Mapping[str, pd.DataFrame], wording: Wording) -> Tabl
 
 
 def detectable_table(standings: pd.DataFrame, outcome: str, wording: Wording) -> Table:
-    rows = standings[(standings["outcome"] == outcome) & standings["status"].isin(["clear", "watch"])]
+    rows = standings[(standings["outcome"] == outcome) & standings["status"].isin(_UNFLAGGED)]
     rows = rows.dropna(subset="detectable_shift").sort_values("detectable_shift", ascending=False, kind="stable")
     columns = [
         Column(capitalised(wording.evaluator), "evaluator"),
@@ -78,7 +80,7 @@ def detectable_table(standings: pd.DataFrame, outcome: str, wording: Wording) ->
 
 
 def detectable_sentence(standings: pd.DataFrame, outcome: str, wording: Wording) -> str:
-    shifts = standings.loc[(standings["outcome"] == outcome) & (standings["status"] != "flag"), "detectable_shift"]
+    shifts = standings.loc[(standings["outcome"] == outcome) & standings["status"].isin(_UNFLAGGED), "detectable_shift"]
     if shifts.isna().all():
         return ""
     return (

@@ -17,7 +17,7 @@ from evalqc.tasks.wording import Wording, capitalised
 
 _SHADES = (2, 3, 4)  # standard errors from zero
 _FIRST_ROWS = 12
-_MOST_CELLS = 7000
+_MOST_CELLS = 8400
 _MOST_COLUMNS = 60
 
 

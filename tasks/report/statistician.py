@@ -68,8 +68,8 @@ def _verdicts(standings: pd.DataFrame, context: ReportContext) -> Table:
     for name, outcome, status, paper in marked[["evaluator", "outcome", "status", "paper_flag"]].itertuples(
         index=False
     ):
-        verdicts = found.setdefault(name, {"flag": [], "watch": [], "paper": [], "clear": []})
-        verdicts[status].append(outcome)
+        verdicts = found.setdefault(name, {"flag": [], "watch": [], "paper": []})
+        verdicts.setdefault(status, []).append(outcome)
         if paper is True:
             verdicts["paper"].append(outcome)
     everything = standings["outcome"].nunique()

@@ -44,11 +44,9 @@ class Subject:
         if math.isnan(finding.shift):
             return f"{capitalised(_WITHHELD)}."
         place = f"{self.wording.headline(finding)} {'at' if self.wording.audiometry else 'on'} {finding.outcome}"
-        if others := [outcome for outcome in finding.outcomes if outcome != finding.outcome]:
-            place += f" (also off: {listing(others) if len(others) < 3 else f'{len(others)} more'})"
         side = f", {self.wording.side(finding.side)} only" if finding.side else ""
         onset = f", since about {day(finding.onset)}" if finding.onset else ""
-        return capitalised(f"{place}{side}{onset}.")
+        return capitalised(f"{place}{side}{onset}.{self._elsewhere()}")
 
     @property
     def evidence(self) -> list[str]:
@@ -60,6 +58,12 @@ class Subject:
         if self.finding.evaluator is not None:
             return table[table["evaluator"] == self.finding.evaluator]
         return table[about_devices(table) & (table["device"] == self.finding.device)]
+
+    def _elsewhere(self) -> str:
+        others = [outcome for outcome in self.finding.outcomes if outcome != self.finding.outcome]
+        if len(others) > 2:
+            return f" {len(others)} more {'frequencies' if self.wording.audiometry else 'outcomes'} are affected."
+        return f" Also affected: {listing(others)}." if others else ""
 
 
 def subjects_of(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list[Subject]:

@@ -21,7 +21,7 @@ def context_for(outcomes=FREQUENCIES, *, audiometry=True, detection=None, **fiel
     document = {
         "name": "Simulated study",
         "columns": {"participant": "id", "evaluator": "who", "date": "day", "covariates": ["age", "age^2"]},
-        "outcomes": {outcome: "value" for outcome in outcomes},
+        "outcomes": dict.fromkeys(outcomes, "value"),
         "values": {"preset": "audiometry"} if audiometry else {},
         "detection": detection or {},
     }
@@ -68,7 +68,7 @@ def tables_for(evaluators=20, outcomes=FREQUENCIES, *, flagged=(), watched=(), u
 
 def _shifted(rows, rng):
     error = 15 / np.sqrt(rows["participants"])
-    shift = rows["status"].map({"flag": 12.0, "watch": -4.0}).fillna(0) + rng.normal(0, error)
+    shift = 12 * rows["status"].eq("flag") - 4 * rows["status"].eq("watch") + rng.normal(0, error)
     return rows.assign(shift=shift, lower=shift - 1.96 * error, upper=shift + 1.96 * error)
 
 

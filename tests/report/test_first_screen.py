@@ -1,0 +1,123 @@
+import datetime as dt
+
+import pandas as pd
+import pytest
+
+from evalqc.study.artifacts import conform
+from evalqc.tasks.report.context import CaseView, RowChanges
+from evalqc.tasks.report.page import render_report
+from support.reports import context_for, first_screen, no_tables, tables_for
+
+ONE = ("8 kHz",)
+
+
+def screen(tables, outcomes=ONE, **context):
+    return first_screen(render_report(tables, context_for(outcomes, **context)))
+
+
+def case(number=1, state="open", evaluator="A33", device=None, **fields):
+    opened = dt.date(2025, 12, 19)
+    return CaseView(number=number, evaluator=evaluator, device=device, state=state, opened_on=opened, **fields)
+
+
+@pytest.fixture(scope="module")
+def quiet():
+    return tables_for(8, ONE)
+
+
+@pytest.fixture(scope="module")
+def flagged():
+    return tables_for(8, ONE, flagged=["A33"], watched=["A5"])
+
+
+def test_a_flag_says_who_why_and_what_to_do(flagged):
+    text = screen(flagged, cases=(case(),), news=("New flag: audiologist A33.",))
+    assert "1 audiologist needs a check" in text
+    assert "Check audiometer D1 (audiologist A33)" in text
+    assert f"Reads {flagged['flags']['shift'][0]:.1f} dB high at 8 kHz, since about 1 September 2025." in text
+    assert "New flag: audiologist A33." in text
+    assert "Case 1, audiologist A33: open 12 days, not yet acknowledged." in text
+    assert "Watched A5" in text
+
+
+def test_a_quiet_night_says_so(quiet):
+    text = screen(quiet, changes=RowChanges(added=12, changed=1, removed=0))
+    for words in ("No check is due 8 audiologists tested.", "No new flag.", "12 rows added, 1 changed", "Sound:"):
+        assert words in text
+
+
+def test_a_check_that_found_nothing_is_not_asked_for_again(flagged):
+    text = screen(flagged, cases=(case(state="closed", finding="nothing-found"),))
+    assert "No check is due" in text
+    assert "Already checked A33" in text
+    assert "Check audiometer" not in text
+
+
+@pytest.mark.parametrize(
+    "cases",
+    [
+        (case(state="closed", finding="nothing-found"), case(2)),
+        (case(state="closed", finding="device-fault"),),
+        (case(state="closed", finding="nothing-found", evaluator=None, device="A33"),),
+    ],
+    ids=["a later case", "another finding", "a device of the same name"],
+)
+def test_no_other_closed_case_excuses_a_flag(flagged, cases):
+    assert "1 audiologist needs a check" in screen(flagged, cases=cases)
+
+
+def test_a_flagged_device_is_named_as_a_device(flagged):
+    flags = conform("flags", flagged["flags"].assign(evaluator=None, device="D7"))
+    assert "1 audiometer needs a check" in screen({**flagged, "flags": flags})
+    done = (case(state="closed", finding="nothing-found", evaluator=None, device="D7"),)
+    assert "Already checked audiometer D7" in screen({**flagged, "flags": flags}, cases=done)
+
+
+def test_an_open_case_is_not_hidden_by_a_quiet_night(quiet):
+    assert "1 case still open" in screen(quiet, cases=(case(),))
+
+
+def test_the_untested_are_named_and_qualify_the_verdict():
+    text = screen(tables_for(8, ONE, untestable=["N10", "N9"]))
+    assert "No check is due among those tested 8 of 10 audiologists tested." in text
+    assert "2 audiologists could not be tested yet: N9 and N10." in text
+
+
+def test_an_untested_outcome_is_named_with_its_reason(quiet):
+    lost = quiet["outcomes"].assign(outcome="4 kHz", testable=False, reason="every value is the same")
+    text = screen({**quiet, "outcomes": pd.concat([quiet["outcomes"], lost])}, ("4 kHz", "8 kHz"))
+    assert "but not on every outcome" in text
+    assert "4 kHz: every value is the same." in text
+
+
+def test_a_first_night_is_not_a_pass():
+    text = screen(tables_for(0, ONE, untestable=["A1", "A2"]))
+    assert "Nobody could be tested yet" in text
+    assert "No check" not in text
+
+
+def test_a_failed_run_gives_its_cause_and_keeps_the_open_cases():
+    text = screen(no_tables(), failure="No extract matches extracts/*.csv.", cases=(case(),))
+    for words in ("This run did not finish", "No extract matches", "Case 1", "Data Not checked."):
+        assert words in text
+    assert "No check" not in text
+
+
+def test_a_stale_extract_is_neither_quiet_nor_sound(quiet):
+    text = screen(quiet, warnings=("The extract is 12 days old.",))
+    assert "the data needs attention" in text
+    assert "The extract is 12 days old." in text
+    assert "Sound" not in text
+
+
+@pytest.mark.parametrize(("unsound", "failure", "verdict"), [(80, None, "Usable"), (2000, "Too much.", "Not sound")])
+def test_measurements_set_aside_are_counted(quiet, unsound, failure, verdict):
+    bad = quiet["accounting"].assign(quarantined=True, measurements=unsound)
+    text = screen({**quiet, "accounting": pd.concat([quiet["accounting"], bad])}, failure=failure)
+    assert f"{verdict}: {unsound:,} of {8000 + unsound:,} measurements set aside" in text
+
+
+def test_a_one_off_analysis_speaks_of_no_cases_or_earlier_runs(quiet):
+    text = screen(quiet, run_id=None)
+    assert "Open cases" not in text
+    assert "New" not in text
