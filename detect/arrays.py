@@ -1,7 +1,11 @@
 """Array types, and the grouped sums that the solvers are made of."""
 
+from contextlib import AbstractContextManager
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 Floats = NDArray[np.float64]
 Codes = NDArray[np.intp]
@@ -33,3 +37,13 @@ def distinct_members(groups: Codes, members: Codes, size: int) -> Codes:
     elsewhere = home[members] != groups  # few or none, which spares sorting every row
     visits = np.unique(members[elsewhere] * size + groups[elsewhere]) % size
     return np.bincount(home, minlength=size + 1)[:size] + np.bincount(visits, minlength=size)
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Threaded BLAS splits its sums by the number of cores, which would change the last digits between machines."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

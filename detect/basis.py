@@ -9,6 +9,7 @@ from evalqc.detect.untestable import UntestableError
 
 _COLLINEAR = 1e-9  # of a column's variation, the share below which nothing new is left
 _ROUNDING = 1e-13  # of its raw size, the share that is rounding error
+_LARGEST = 1e140  # beyond which a sum of squares overflows
 _FAR = 1e7  # squared standard deviations from the data to zero, past which effects at zero would lose their digits
 
 
@@ -30,6 +31,8 @@ def orthonormal_basis(values: Floats, covariates: Floats) -> Basis:
     columns, triangle = np.empty((width + 1, size)), np.zeros((width, width))
     means, kept, rank = np.zeros(width), np.zeros(width, dtype=bool), 0
     for index, covariate in enumerate(covariates.T):
+        if not max(covariate.max(), -covariate.min()) < _LARGEST:
+            raise UntestableError("A covariate is too large to compute with. Rescale it, or lower its power.")
         means[index] = covariate.mean()
         column = np.subtract(covariate, means[index], out=columns[rank])
         variation = _length(column)
@@ -59,8 +62,4 @@ def _project_out(column: Floats, basis: Floats) -> Floats:
 
 
 def _length(column: Floats) -> float:
-    with np.errstate(over="ignore", invalid="ignore"):
-        length = float(np.sqrt(column @ column))
-    if not np.isfinite(length):
-        raise UntestableError("A covariate is too large to compute with. Rescale it, or lower its power.")
-    return length
+    return float(np.sqrt(column @ column))

@@ -107,7 +107,9 @@ def _sampled(correlation: Floats, alpha: float, lower: float, upper: float) -> f
     free = (normals @ _root(correlation).T).reshape(rounds, count, count)
     slopes = correlation.astype(np.float32)
     free -= np.einsum("rjj->rj", free)[:, :, None] * slopes  # what is left of each draw once statistic j is given
-    depths = (np.arange(rounds)[:, None] + (np.arange(count) * _GOLDEN_RATIO + 0.5) % 1) / rounds
+    # Stratified, and densest just past the threshold, where a lone exceedance is likeliest.
+    strata = (np.arange(rounds)[:, None] + (np.arange(count) * _GOLDEN_RATIO + 0.5) % 1) / rounds
+    depths, weights = 1 - strata**2, strata.ravel() / strata.sum()
     draws = np.empty_like(free)
 
     @lru_cache
@@ -117,7 +119,7 @@ def _sampled(correlation: Floats, alpha: float, lower: float, upper: float) -> f
         np.abs(np.add(draws, free, out=draws), out=draws)
         np.greater(draws, np.float32(value**0.5), out=draws)
         exceeding = draws.reshape(-1, count) @ np.ones(count, dtype=np.float32)
-        return float(np.log(count * tail * np.mean(1 / np.maximum(exceeding, 1), dtype=np.float64) / alpha))
+        return float(np.log(count * tail * (weights / np.maximum(exceeding, 1)).sum() / alpha))
 
     if excess(upper) >= 0:
         return upper
@@ -128,7 +130,7 @@ def _sampled(correlation: Floats, alpha: float, lower: float, upper: float) -> f
 
 def _root(correlation: Floats) -> NDArray[np.float32]:
     try:  # the ridge is there because contrasts about their own mean are singular
-        return np.linalg.cholesky(correlation + 1e-6 * np.eye(len(correlation))).astype(np.float32)
+        return np.linalg.cholesky(correlation + 1e-8 * np.eye(len(correlation))).astype(np.float32)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(correlation)
     if values[0] < -1e-3 * values[-1]:

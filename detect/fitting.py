@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from evalqc.detect.arrays import Codes, Floats, distinct_members
+from evalqc.detect.arrays import Codes, Floats, distinct_members, one_thread
 from evalqc.detect.design import RARE, Design, build_design, compact_codes, positions, sorted_codes
 from evalqc.detect.gee import GeeFit, fit_gee
 from evalqc.detect.options import Options
@@ -51,7 +51,8 @@ def fit_outcome(rows: pd.DataFrame, outcome: str, options: Options) -> Tables:
     """The fit tables of one outcome. If it cannot be fitted, `fits` says why and the others are empty."""
     sample = select_sample(rows, outcome, options.min_participants)
     try:
-        fit, design = fit_sample(sample, options)
+        with one_thread():
+            fit, design = fit_sample(sample, options)
     except UntestableError as error:
         return {"fits": _summary(outcome, sample, options, reason=str(error)), **_estimates(outcome, sample)}
     summary = _summary(
@@ -231,5 +232,6 @@ def _variance_notes(sample: Sample, fit: GeeFit, options: Options) -> Iterator[s
     if fit.borrowed.any():
         names = ", ".join(sample.evaluators[at] for at in np.flatnonzero(fit.borrowed))
         yield f"The sandwich variance of {names} is zero, so the model-based variance stands in for it."
-    if fit.variance == "sandwich" and sample.participant.max() < len(sample.evaluators):
-        yield 'With no more participants than evaluators, the sandwich variance is unreliable. Try variance = "model".'
+    if sample.participant.max() < len(sample.evaluators) and options.variance != "model":
+        remedy = 'Try variance = "model".' if fit.variance == "sandwich" else "The model-based variance is used."
+        yield f"With no more participants than evaluators, the sandwich variance is unreliable. {remedy}"

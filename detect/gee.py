@@ -92,7 +92,10 @@ def fit_gee(
     slope_covariance = scale * solution.slope_bread
     covariance = model_covariance = _plus(reach.T @ slope_covariance @ reach, scale * solution.evaluator_bread)
     borrowed = np.zeros(clusters.evaluators)
-    sandwich = variance == "sandwich" or (variance == "auto" and repeated)
+    # A sandwich is a sum over participants, so it is singular unless they outnumber the evaluators.
+    sandwich = variance == "sandwich" or (
+        variance == "auto" and repeated and clusters.participants > clusters.evaluators
+    )
     if sandwich:
         covariance, slope_covariance, borrowed = _sandwich(clusters, basis, working, solution, scale)
     coefficients, errors = original_coefficients(basis, solution.slopes, slope_covariance)

@@ -10,6 +10,7 @@ from evalqc.detect.terms import COVARIATE_PREFIX
 
 OUTCOME = "threshold"
 COVARIATES = ("age", "age^2", "hearing")
+EVALUATORS = 50
 NORMAL_EFFECT = 66.95
 OUTLYING_EFFECTS = (75.10,) * 5 + (70.10,) * 5
 
@@ -61,7 +62,7 @@ def paper_study(
     sigma: float = 10.0,
     rho: float | None = 0.5,
     outliers: bool = False,
-    evaluators: int = 50,
+    evaluators: int = EVALUATORS,
     caseload: int | Codes = 120,
 ) -> SimulatedStudy:
     """Two ears with correlation `rho`, or one measurement if it is None. With `outliers`, the first ten read high."""

@@ -1,0 +1,1 @@
+"""Replicates of a simulation, a batch to a task."""
