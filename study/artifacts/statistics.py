@@ -106,7 +106,7 @@ DETECT_SCHEMAS = {
         status=(TEXT, "flag, watch, clear or untestable"),
         reason=(TEXT, "why untestable"),
         **_SHIFT,
-        detectable_shift=(NUMBER, "the constant shift that would have been flagged by now with 80% power"),
+        detectable_shift=(NUMBER, "the constant shift that would have been flagged by now with 80% power, or infinity"),
         paper_flag=(YES_NO, "the paper's verdict"),
     ),
     "signals": table(
@@ -120,6 +120,7 @@ DETECT_SCHEMAS = {
         side=(TEXT, "the side affected, if only one is"),
         onset=(DATE, "estimated first day of the shift"),
         **_SHIFT,
+        pooled=(YES_NO, "whether the statistic pools all outcomes; outcome and shift are then the strongest one's"),
     ),
     "flags": table("One row for each evaluator or device that needs a check.", **_FINDING),
     "watch": table("One row for each evaluator or device that stands out too little for an alert.", **_FINDING),

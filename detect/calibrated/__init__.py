@@ -1,0 +1,1 @@
+"""The calibrated rule: visits > adjustment > scores > tallies > steps > detectors > decision."""

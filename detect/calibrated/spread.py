@@ -1,0 +1,40 @@
+"""The variance between subjects beyond chance, estimated so that a few outliers hardly move it."""
+
+import numpy as np
+
+from evalqc.detect.arrays import Floats, Mask
+
+_CAP = 1.5**2  # Huber's scale: no squared deviate counts for more than this,
+_EXPECTED = 0.7785  # which leaves this mean under normality,
+_EFFICIENCY = 0.65  # and this share of the information in the plain variance
+_LEAST_FREEDOM = 2.0
+
+
+def between_variance(contrasts: Floats, variances: Floats, members: Mask) -> Floats:
+    """For each row, the t at which contrasts^2 / (variances + t), capped, has its normal mean; 0 if it is under that."""
+    squares = np.where(members, contrasts, 0) ** 2
+    variances = np.where(members, variances, 1)
+    target = _EXPECTED * np.maximum(members.sum(axis=1) - 1, 1)
+    estimate = np.zeros(len(squares))
+    for _ in range(100):
+        totals = variances + estimate[:, None]
+        ratios = squares / totals
+        excess = np.minimum(ratios, _CAP).sum(axis=1) - target
+        slope = (np.minimum(ratios, _CAP) / totals).sum(axis=1)  # steeper than the true one, so it never overshoots
+        step = np.maximum(excess, 0) / np.maximum(slope, 1e-300)
+        estimate += step
+        if (step <= 1e-4 * estimate).all():
+            break
+    return estimate
+
+
+def information_on_spread(variances: Floats, members: Mask) -> Floats:
+    """(K, 1): twice the inverse variance of that estimate, from the members' whole variances."""
+    count = members.sum(axis=1, keepdims=True)
+    information = np.where(members, variances**-2.0, 0).sum(axis=1, keepdims=True) * (1 - 1 / np.maximum(count, 1))
+    return _EFFICIENCY * information
+
+
+def degrees_of_freedom(variances: Floats, information: Floats) -> Floats:
+    """Satterthwaite's, for whole variances of which the estimate is a part."""
+    return np.maximum(information * variances**2, _LEAST_FREEDOM)

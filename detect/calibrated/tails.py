@@ -1,0 +1,62 @@
+"""How far the mean of a few scores strays, by a saddlepoint approximation to their own distribution.
+
+For n scores with mean x and rate function I, the squared normal deviate is about 2 n I(x) + 2 c(x). That is written
+here as n x^2 / v(x) + 2 c(x): v is the variance that normal scores would need to reach x as often, and the variance
+of the reference can then be added to it. Neither v nor c depends on n, so each is tabulated once.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from evalqc.detect.arrays import Codes, Floats
+
+_BINS = 48
+_HALF = 64
+_GRID = np.sign(np.arange(-_HALF, _HALF + 1)) * (np.arange(-_HALF, _HALF + 1) / _HALF) ** 2  # finest near zero
+_TILTS = np.sinh(np.linspace(-1, 1, 60) * 6) / 10
+_LEAST_VARIANCE = 0.8  # a tail that looks lighter than this in a sample is not trusted to be
+_LEAST_CORRECTION = -2.5  # c falls without limit at the largest score; this is its true value there, for z near 5
+
+
+@dataclass(frozen=True)
+class Tails:
+    reach: Floats  # (C,): the largest standardised score of each channel
+    variances: Floats  # (C, grid)
+    corrections: Floats  # (C, grid)
+
+    @classmethod
+    def of(cls, samples: list[Floats]) -> Self:
+        reach, variances, corrections = zip(*map(_tabulate, samples), strict=True)
+        return cls(np.array(reach), np.array(variances), np.array(corrections))
+
+    def at(self, channel: Codes, means: Floats) -> tuple[Floats, Floats]:
+        """v and c for (K, M) means in standard deviations of one score, each row in its channel."""
+        steps = np.sqrt(np.minimum(np.abs(means) / self.reach[channel, None], 1)) * _HALF
+        places = (np.copysign(steps, means) + (_HALF + 0.5)).astype(np.intp) + len(_GRID) * channel[:, None]
+        return self.variances.take(places), self.corrections.take(places)
+
+
+def _tabulate(sample: Floats) -> tuple[float, Floats, Floats]:
+    if len(sample) < 2 or np.ptp(sample) < 1e-9:
+        return 1.0, np.ones(len(_GRID)), np.zeros(len(_GRID))
+    bins = ((sample - sample.min()) * ((_BINS - 0.5) / np.ptp(sample))).astype(np.intp)
+    counts = np.bincount(bins)
+    points, shares = np.bincount(bins, sample)[counts > 0] / counts[counts > 0], counts[counts > 0] / len(sample)
+    points -= shares @ points
+    points /= np.sqrt(shares @ points**2)
+    exponents = np.outer(_TILTS, points)
+    largest = exponents.max(axis=1)
+    tilted = shares * np.exp(exponents - largest[:, None])
+    totals = tilted.sum(axis=1)
+    means = tilted @ points / totals
+    variances = np.maximum(tilted @ points**2 / totals - means**2, 1e-12)
+    deviances = 2 * (_TILTS * means - np.log(totals) - largest)
+    corrections = np.log(_TILTS**2 * variances / deviances) / 2
+    reach = float(np.abs(points).max())
+    return (
+        reach,
+        np.maximum(np.interp(_GRID * reach, means, means**2 / deviances), _LEAST_VARIANCE),
+        np.interp(_GRID * reach, means, corrections).clip(_LEAST_CORRECTION, 0),
+    )
