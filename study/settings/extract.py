@@ -11,7 +11,8 @@ from evalqc.study.settings.base import FROM_ENVIRONMENT, Names, Section, listed
 
 Codes = Annotated[tuple[float | str, ...], BeforeValidator(listed)]
 
-AUDIOMETRY = {"unit": "dB HL", "minimum": -10.0, "maximum": 120.0, "step": 5.0}
+LOWEST_THRESHOLD, HIGHEST_THRESHOLD = -10.0, 120.0
+AUDIOMETRY = {"unit": "dB HL", "minimum": LOWEST_THRESHOLD, "maximum": HIGHEST_THRESHOLD, "step": 5.0}
 NAMED_DATE_FORMATS = ("DMY", "MDY", "YMD", "excel", "sas")
 
 _PASSWORD_IN_URL = re.compile(r"://[^/]*:.*@|(pwd|pass|secret|token|key|credential)\w*(=|%3D)", re.IGNORECASE)
@@ -83,7 +84,6 @@ class Redcap(Section):
     url: str
     token: str = Field(repr=False)
     report_id: int | None = Field(default=None, ge=1)
-    labels: bool = True
     batch_size: int = Field(default=500, ge=1)
 
     @field_validator("url")
@@ -111,7 +111,7 @@ class Extract(FileOptions):
     sql: Sql | None = None
     redcap: Redcap | None = None
     attempts: int = Field(default=3, ge=1, le=10)
-    timeout_seconds: float = Field(default=120, gt=0)
+    timeout_seconds: float = Field(default=300, gt=0, le=86_400)
     stale_after_days: int = Field(default=7, ge=0)
     max_shrink: float = Field(default=0.01, ge=0, le=1)
 

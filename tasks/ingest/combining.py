@@ -10,6 +10,7 @@ from evalqc.errors import InputError, MissingColumnsError, SettingsError
 from evalqc.study.settings import Study
 from evalqc.study.settings.extract import Join
 from evalqc.tasks.ingest import cells, limits, longitudinal, staff
+from evalqc.tasks.ingest.dictionary import apply_dictionary
 from evalqc.tasks.ingest.fields import FieldReader
 from evalqc.tasks.ingest.formats import Request, Table, read_table
 from evalqc.tasks.ingest.layout import Field, Layout, lay_out, possible_columns
@@ -48,11 +49,14 @@ def _read_extracts(sources: Sequence[Source], study: Study, account: Account) ->
     wanted = [*possible_columns(study), *longitudinal.STRUCTURE_COLUMNS]
     if study.columns.side is None and not all(isinstance(outcome, dict) for outcome in study.outcomes.values()):
         wanted.extend(SIDE_NAMES)
+    dictionary = next((source for source in sources if source.role == "dictionary"), None)
     files = []
     for source in sources:
         if source.role == "extract":
             request = Request(source.path, source.name, study.extract, wanted)
             table = read_table(request)
+            if dictionary:
+                apply_dictionary(dictionary.path, table)
             account.rows_read += len(table.row_numbers) + sum(table.skipped.values())
             account.skipped.update(table.skipped)
             account.notes.extend(table.notes)

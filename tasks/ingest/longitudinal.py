@@ -1,4 +1,4 @@
-"""REDCap's events and repeating instruments: pick out the measurement rows, and bring the other forms' cells to them."""
+"""REDCap's events and repeating instruments: keep the measurement rows, and bring other forms' cells to them."""
 
 from collections.abc import Collection
 from dataclasses import replace

@@ -45,3 +45,8 @@ def nearest(name: str, header: Collection[str]) -> str | None:
     by_key = {header_key(candidate): candidate.strip() for candidate in header}
     matches = difflib.get_close_matches(header_key(name), by_key, n=1, cutoff=0.6)
     return by_key[matches[0]] if matches else None
+
+
+def some_of(names: Sequence[str], shown: int = 5) -> str:
+    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
+    return ", ".join(f"`{name}`" for name in names[:shown]) + more

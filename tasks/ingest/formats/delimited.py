@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from evalqc.errors import InputError
 from evalqc.tasks.ingest import limits
 from evalqc.tasks.ingest.formats.encoding import choose_encoding
-from evalqc.tasks.ingest.formats.grid import HEAD_ROWS, Row, find_header, read_grid
+from evalqc.tasks.ingest.formats.grid import Row, find_header, read_grid
 from evalqc.tasks.ingest.formats.table import Request, Table
 
 _DELIMITERS = ",;\t|"
@@ -39,7 +39,7 @@ def _choose_delimiter(sample: str, request: Request) -> str:
 
     def merit(delimiter: str) -> tuple[int, int, int]:
         reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter, skipinitialspace=True)
-        head = list(itertools.islice(reader, HEAD_ROWS))
+        head = list(itertools.islice(reader, limits.ROWS_ABOVE_HEADER))
         header = find_header(head, request.wanted)
         if header.width < 2:
             return 0, 0, 0

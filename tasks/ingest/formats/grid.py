@@ -18,7 +18,6 @@ from evalqc.tasks.ingest.names import header_key, locate
 
 Row = list[str]
 
-HEAD_ROWS = 100
 _CELLS_PER_BATCH = 50_000
 _NUMBER = re.compile(r"[+-]?\d*[.,]?\d+")
 _PROSE = re.compile(r"\S\s+\S+\s+\S|^[#*(]|:( |$)|^(?i:total|notes?|end|exported)\b")
@@ -47,7 +46,7 @@ def find_header(head: Sequence[Row], wanted: Collection[str] | None) -> Header:
 
 
 def read_grid(rows: Iterator[Row], request: Request) -> Table:
-    head = list(itertools.islice(_of_bounded_width(rows, request.name), HEAD_ROWS))
+    head = list(itertools.islice(_of_bounded_width(rows, request.name), limits.ROWS_ABOVE_HEADER))
     found = find_header(head, request.wanted)
     if not found.width:
         raise InputError(f"{request.name} is empty. Check the job that exports it.")

@@ -21,6 +21,14 @@ def fetch(study: Study, into: Path, *, extract: Path | None = None) -> list[Sour
     elif settings.path:
         matches = files.find(settings.path, study, leave_out=second_tables)
         sources = _copies(matches if settings.files == "all" else matches[-1:], "extract", into, study)
+    elif settings.sql:
+        from evalqc.tasks.ingest.sources.sql import fetch_sql  # only those who use SQLAlchemy wait for its import
+
+        sources = [fetch_sql(settings.sql, study, into)]
+    elif settings.redcap:
+        from evalqc.tasks.ingest.sources.redcap import fetch_redcap
+
+        sources = fetch_redcap(settings.redcap, study, into)
     else:
         raise SettingsError(f"{study.file.name} names no extract. Set `path` under [extract], or give --extract.")
     return sources + _copies(second_tables[-1:], "join", into, study)

@@ -1,0 +1,57 @@
+"""`evalqc init`: write a study file from an extract."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from evalqc.cli.shared import JsonOption, print_json, say
+from evalqc.errors import SettingsError
+
+if TYPE_CHECKING:
+    from evalqc.tasks.ingest.proposal.guessing import Proposal
+
+
+def init(
+    extract: Annotated[Path, typer.Argument(metavar="EXTRACT", help="An export of the study.", show_default=False)],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The study file to write.")] = Path("study.toml"),
+    sheet: Annotated[str | None, typer.Option(help="The workbook's sheet, if not the largest.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the study file if it exists.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a commented study file from an extract's columns.
+
+    Example: evalqc init export.csv --output hearing.toml
+    """
+    from evalqc.tasks.ingest.proposal.study_file import draft
+
+    output = output.expanduser()
+    if output.exists() and extract.exists() and output.samefile(extract):
+        raise SettingsError(f"{output} is the extract itself. Give another --output.")
+    if output.exists() and not force:
+        raise SettingsError(f"{output} already exists. Give another --output, or --force to replace it.")
+    text, proposal = draft(extract, output, sheet)
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        with output.open("w" if force else "x", encoding="utf-8", errors="replace") as file:
+            file.write(text)
+    except OSError as error:
+        raise SettingsError(f"{output} cannot be written: {error.strerror}. Give another --output.") from None
+    if as_json:
+        sections = {name: getattr(proposal, name) for name in ("extract", "columns", "outcomes", "values", "questions")}
+        print_json({"study_file": str(output.absolute()), **sections})
+    else:
+        _describe(proposal, output)
+
+
+def _describe(proposal: "Proposal", output: Path) -> None:
+    say(f"Wrote {output}.\n")
+    for role, chosen in {**proposal.columns, "outcomes": list(proposal.outcomes)}.items():
+        if chosen:
+            say(f"  {role:<12} {chosen if isinstance(chosen, str) else ', '.join(chosen)}")
+    if proposal.questions:
+        say("\nTo confirm in the file:")
+        for question in proposal.questions:
+            say(f"  - {question}")
+    say(f"\nThen: evalqc run {shlex.quote(str(output))} --dry-run")

@@ -1,0 +1,1 @@
+"""Propose a study file from an extract's columns."""
