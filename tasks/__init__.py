@@ -1,4 +1,4 @@
-"""The steps of the flow. In each, only the module named `task` imports Prefect."""
+"""The steps of the flow. `steps` holds their Prefect tasks; the work itself needs no Prefect."""
 
 import os
 

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import evalqc.tasks  # noqa: F401  (turns telemetry off before any test imports Prefect)
+from support.receivers import Mailbox, Webhook
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -29,3 +30,23 @@ def prefect_server():
 
     with start_server(free_port(), dedicated=True) as server:
         yield server.environment
+
+
+@pytest.fixture
+def study(tmp_path):
+    """Ten simulated audiologists, of whom A03 reads 15 dB high."""
+    from support.studies import StudyOnDisk
+
+    return StudyOnDisk(tmp_path)
+
+
+@pytest.fixture
+def mailbox():
+    with Mailbox().running() as running:
+        yield running
+
+
+@pytest.fixture
+def webhook():
+    with Webhook().running() as running:
+        yield running

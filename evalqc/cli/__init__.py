@@ -1,23 +1,59 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import os
 import sys
+import warnings
+from typing import Annotated
 
 import typer
 
-from evalqc.cli.shared import say
-from evalqc.errors import EvalqcError
+from evalqc.cli import audit, backtest, cases, demo, detect, init, run, simulate
+from evalqc.cli.shared import json_printed, print_json, say
+from evalqc.tasks.guard import safe_error
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
+for _command in (
+    *(demo.demo, init.init, run.run, detect.detect, run.serve, run.send_test_alert),
+    *(cases.cases, cases.case),
+    *(audit.history, audit.show, audit.verify, audit.replay),
+    *(backtest.backtest, simulate.simulate),
+):
+    _name = _command.__name__.removeprefix("send_").replace("_", "-")
+    app.command(_name, short_help=(_command.__doc__ or "").partition("\n")[0])(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from evalqc import __version__
+
+        say(f"evaluator-qc {__version__}")
+        raise typer.Exit
+
 
 @app.callback()
-def _root() -> None:
-    """Find the evaluators whose measurements stand out."""
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find the evaluators whose measurements stand out.
+
+    Example: evalqc demo
+    """
 
 
 def main() -> None:
+    # Libraries' warnings can quote data, and Prefect's own chatter belongs in its UI.
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")
+        os.environ["PYTHONWARNINGS"] = "ignore"
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     try:
         app(prog_name="evalqc")
-    except EvalqcError as error:
+    except Exception as unexpected:
+        error = safe_error(unexpected)
+        if "--json" in sys.argv and not json_printed.is_set():
+            print_json({"status": "failed", "failure": str(error)})
         say(f"Error: {error}", error=True)
         sys.exit(error.exit_code)

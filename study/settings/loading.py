@@ -16,21 +16,23 @@ from evalqc.study.settings.sections import Study
 
 def load_study(path: Path | str) -> Study:
     file = Path(path).expanduser().absolute()
+    return parse_study(_read_document(file), file)
+
+
+def salvage_study(path: Path) -> Study | None:
+    """From a study file that does not load, just enough to reach its store and its staff."""
+    file = path.expanduser().absolute()
     try:
-        content = file.read_bytes()
-    except OSError as error:
-        raise SettingsError(
-            f"The study file {path} cannot be read: {error.strerror}. "
-            "Check the path, or write one with `evalqc init EXTRACT`."
-        ) from None
-    try:
-        document = tomllib.loads(_decode(content, file.name))
-    except tomllib.TOMLDecodeError as error:
-        raise SettingsError(
-            f"{file.name} is not valid TOML: {error}. Text needs straight quotes, "
-            "and a Windows path needs forward slashes or 'single quotes'."
-        ) from None
-    return parse_study(document, file)
+        document = _read_document(file)
+        usable = {
+            name: {key: value for key, value in document[name].items() if key in keys}
+            for name, keys in {"alerts": ("to", "failures_to"), "store": ("path", "group")}.items()
+            if isinstance(document.get(name), dict)
+        }
+        placeholders = {"columns": {"evaluator": "unknown"}, "outcomes": {"unknown": "unknown"}}
+        return parse_study({"name": document.get("name", file.stem), **usable, **placeholders}, file)
+    except SettingsError:
+        return None
 
 
 def parse_study(document: dict[str, Any], file: Path) -> Study:
@@ -42,6 +44,21 @@ def parse_study(document: dict[str, Any], file: Path) -> Study:
     except ValidationError as error:
         problems = list(dict.fromkeys(_explain(detail) for detail in error.errors(include_input=False)))
     raise SettingsError("\n".join(f"{file.name}: {problem}" for problem in problems))
+
+
+def _read_document(file: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(_decode(file.read_bytes(), file.name))
+    except OSError as error:
+        raise SettingsError(
+            f"The study file {file} cannot be read: {error.strerror}. "
+            "Check the path, or write one with `evalqc init EXTRACT`."
+        ) from None
+    except tomllib.TOMLDecodeError as error:
+        raise SettingsError(
+            f"{file.name} is not valid TOML: {error}. Text needs straight quotes, "
+            "and a Windows path needs forward slashes or 'single quotes'."
+        ) from None
 
 
 def _decode(content: bytes, name: str) -> str:

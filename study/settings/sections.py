@@ -17,6 +17,7 @@ AUDIOMETRY_MIN_SHIFT = 3.0
 class Validation(Section):
     max_bad_share: float = Field(default=0.05, ge=0, le=1)
     earliest_date: dt.date = dt.date(1950, 1, 1)
+    allow_repeats: bool = False
 
 
 class Detection(Section):
@@ -41,6 +42,7 @@ class Alerts(Section):
     timeout_seconds: float = Field(default=30, gt=0)
     attempts: int = Field(default=3, ge=1, le=10)
     checklist: Names | None = None
+    report_url: str | None = None
 
 
 class Schedule(Section):

@@ -1,0 +1,84 @@
+"""The demo's story: six nights of the real flow on a simulated study, with a repair in between."""
+
+import datetime as dt
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+from evalqc.errors import SettingsError
+from evalqc.flows.launch import NIGHTLY_MODULE, call_nightly
+from evalqc.flows.server import orchestration
+from evalqc.study.cases import read_cases
+from evalqc.study.settings import Study, load_study
+from evalqc.study.store import Store
+from evalqc.tasks.audit.summary import Summary
+from evalqc.tasks.demonstration import STUDY_FILE, Fault, simulate_extract
+from evalqc.tasks.followup.actions import record_action
+from evalqc.tasks.wording import day, listing
+
+REPAIRED_ON = dt.date(2025, 5, 15)
+FAULTS = (
+    Fault("A07", 10, start=dt.date(2025, 4, 1), end=REPAIRED_ON),
+    Fault("A07", -10, start=dt.date(2025, 9, 1)),
+    Fault("A14", 15, start=dt.date(2025, 8, 1), ears="L", frequencies=(4000, 8000)),
+)
+
+Say = Callable[[str], None]
+
+
+def create_study(folder: Path) -> Study:
+    if taken := [name for name in ("study.toml", "extracts", "qc") if (folder / name).exists()]:
+        raise SettingsError(f"{folder} already holds {listing(taken)}. Give the demo a new folder.")
+    try:
+        (folder / "extracts").mkdir(parents=True)
+    except OSError as error:
+        raise SettingsError(f"{folder} cannot be made: {error.strerror}. Give the demo another folder.") from None
+    (folder / "study.toml").write_text(STUDY_FILE)
+    return load_study(folder / "study.toml")
+
+
+def tell_story(study: Study, say: Say) -> list[Summary]:
+    extract = simulate_extract(seed=1, faults=FAULTS)
+    say(f"A simulated study: {len(extract):,} participants, 20 audiologists, one year. Planted faults:")
+    for fault in FAULTS:
+        say(f"  {_describe(fault)}")
+    say("")
+    with orchestration(preload=[NIGHTLY_MODULE]):
+        nights = [
+            _night(study, extract, date, say) for date in ("2025-03-28", "2025-05-06", "2025-05-07", "2025-05-14")
+        ]
+        _repair(study, say)
+        return nights + [_night(study, extract, date, say) for date in ("2025-07-25", "2025-11-14")]
+
+
+def _night(study: Study, extract: pd.DataFrame, date: str, say: Say) -> Summary:
+    extract[extract["test_date"] <= date].to_csv(study.folder / "extracts" / f"{date}.csv", index=False)
+    night = call_nightly(study, as_of=dt.date.fromisoformat(date))
+    if night.error or night.summary is None:
+        raise night.error or SettingsError("The demo's run was skipped.")
+    flagged, alerts = night.summary["flagged"], night.summary["alerts"]
+    verdict = f"flagged {listing(flagged)}" if flagged else "nobody flagged"
+    say(f"{date}  {night.summary['rows_read']:,} participants, {verdict}{'' if alerts else ', no alert'}")
+    for alert in alerts:
+        say(f"{'':12}Alert: {alert['subject']}")
+    return night.summary
+
+
+def _repair(study: Study, say: Say) -> None:
+    store, today = Store.open(study), REPAIRED_ON
+    for case in read_cases(store.ledger):
+        if case.evaluator == FAULTS[0].audiologist:
+            record_action(store, case.number, "acknowledge", today=today)
+            why = "Simulated check: output was 10 dB low"
+            record_action(store, case.number, "check", today=today, finding="device-fault", why=why, fixed_on=today)
+            record_action(store, case.number, "close", today=today, why="Recalibrated")
+            say(f"{today}  Staff acknowledge case {case.number}, find a device fault, repair it and close the case")
+
+
+def _describe(fault: Fault) -> str:
+    place = (
+        f", left ear at {listing([f'{hertz // 1000}' for hertz in fault.frequencies])} kHz" if fault.ears == "L" else ""
+    )
+    until = f" until its repair on {day(fault.end)}" if fault.end != dt.date.max else ""
+    return f"{fault.audiologist}: {fault.shift:+} dB{place}, from {day(fault.start)}{until}"

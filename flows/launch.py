@@ -1,0 +1,31 @@
+"""Run the nightly flow from the command line."""
+
+import datetime as dt
+from pathlib import Path
+
+from evalqc.flows.server import orchestration
+from evalqc.study.settings import Study
+from evalqc.tasks.audit.night import Night, record_failed_start
+from evalqc.tasks.guard import safe_error
+
+NIGHTLY_MODULE = "evalqc.flows.nightly"
+
+
+def launch(study: Study, extract: Path | None = None, as_of: dt.date | None = None) -> Night:
+    """A night on which Prefect itself fails is recorded, and told to staff, like any other failure."""
+    night = None
+    try:
+        with orchestration(preload=[NIGHTLY_MODULE]):
+            night = call_nightly(study, extract, as_of)
+    except Exception as unexpected:
+        error = safe_error(unexpected)
+    return night or record_failed_start(study, error, as_of)
+
+
+def call_nightly(study: Study, extract: Path | None = None, as_of: dt.date | None = None) -> Night:
+    from evalqc.flows.nightly import NightFailedError, nightly
+
+    try:
+        return Night(nightly(str(study.file), str(extract.absolute()) if extract else None, as_of))
+    except NightFailedError as failure:
+        return failure.night

@@ -1,0 +1,75 @@
+"""The nightly flow."""
+
+import datetime as dt
+from pathlib import Path
+from typing import Any
+
+from prefect import flow
+from prefect.context import FlowRunContext
+from prefect.states import Completed
+
+from evalqc.errors import EvalqcError, UndeliveredError
+from evalqc.flows.artifact import publish_summary
+from evalqc.tasks.audit.night import Night, load_for_a_night, run_night
+from evalqc.tasks.audit.punctuality import has_run_since
+from evalqc.tasks.guard import guarded
+from evalqc.tasks.run import Run
+from evalqc.tasks.steps import alert, detect, fit, ingest, report, validate
+
+
+class NightFailedError(EvalqcError):
+    """Fails the flow run in Prefect, while the caller can still learn what was recorded."""
+
+    def __init__(self, night: Night) -> None:
+        super().__init__(str(night.error))
+        self.night = night
+
+
+@flow(name="evalqc-nightly", persist_result=False, retries=0)
+@guarded
+def nightly(study: str, extract: str | None = None, as_of: dt.date | None = None) -> Any:
+    """Check one study. `study` is the path of its study file."""
+    settings = load_for_a_night(Path(study))
+
+    def steps(run: Run) -> None:
+        ingest(run, Path(extract) if extract else None)
+        validate(run)
+        fit(run, _fit_on_dask if settings.compute.dask_scheduler else None)
+        detect(run)
+        report(run)
+        alert(run)
+
+    context = FlowRunContext.get()
+    flow_run = context.flow_run if context else None
+    # Runs that piled up while nothing was there to execute them collapse into the first.
+    due = flow_run.expected_start_time if flow_run and flow_run.deployment_id and not (extract or as_of) else None
+    night = run_night(
+        settings,
+        steps,
+        as_of=as_of,
+        prefect_flow_run=str(flow_run.id) if flow_run else None,
+        is_needed=lambda store: due is None or not has_run_since(store, due),
+    )
+    if night.summary:
+        publish_summary(night.summary, settings)
+    if night.error:
+        raise NightFailedError(night)
+    if night.summary is None:
+        return Completed(name="Skipped", message="A later run has already covered this night.")
+    if night.summary["undelivered"]:
+        raise NightFailedError(Night(night.summary, UndeliveredError(_undelivered(night.summary))))
+    return night.summary
+
+
+def _fit_on_dask(run: Run) -> None:
+    from evalqc.flows.outcomes import fit_on_dask
+
+    fit_on_dask(run.folder, run.study)
+
+
+def _undelivered(summary: dict[str, Any]) -> str:
+    targets = sorted({target for alert in summary["alerts"] for target in alert["waiting_for"]})
+    return (
+        f"{summary['undelivered']} alert(s) did not reach {', '.join(targets)}. They stay in the outbox, and the next "
+        "run sends them. Try the targets with `evalqc test-alert`."
+    )

@@ -1,0 +1,94 @@
+"""Follow-up cases, as the ledger tells them: one for each flag, from its first night to the device check and beyond."""
+
+import datetime as dt
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from evalqc.study.ledger import Entry, Ledger
+from evalqc.study.manifest import Fix
+
+State = Literal["open", "acknowledged", "checked", "closed"]
+Subject = tuple[str | None, str | None]  # evaluator, device: one of the two
+
+NOTHING_FOUND = "nothing-found"
+
+
+@dataclass(kw_only=True)
+class Case:
+    """`evidence` is the row of `flags` that staff last heard of or acted on; a worsening is measured against it."""
+
+    number: int
+    evaluator: str | None
+    device: str | None
+    opened_on: dt.date
+    evidence: dict[str, Any]
+    state: State = "open"
+    finding: str | None = None
+    settled_on: dt.date | None = None
+    fix: Fix | None = None
+    owed_alert: Literal["flag", "worse"] | None = "flag"
+    last_alert_on: dt.date | None = None
+    entries: list[Entry] = field(default_factory=list)
+
+    @property
+    def subject(self) -> Subject:
+        return self.evaluator, self.device
+
+    @property
+    def is_put_to_rest(self) -> bool:
+        """Staff have looked and changed nothing, so the same evidence must not call them out again."""
+        return self.fix is None and (self.state == "closed" or self.finding == NOTHING_FOUND)
+
+
+def read_cases(ledger: Ledger) -> list[Case]:
+    cases: dict[int, Case] = {}
+    for entry in ledger.of_kind("case_opened", "case_worsened", "case_action", "alert_queued"):
+        data = entry.data
+        if entry.kind == "case_opened":
+            cases[data["case"]] = Case(
+                number=data["case"],
+                evaluator=data["evidence"]["evaluator"],
+                device=data["evidence"]["device"],
+                opened_on=dt.date.fromisoformat(data["day"]),
+                evidence=data["evidence"],
+            )
+        if data["case"] is not None:
+            _apply(cases[data["case"]], entry)
+    return list(cases.values())
+
+
+def latest_by_subject(cases: list[Case]) -> dict[Subject, Case]:
+    return {case.subject: case for case in cases}
+
+
+def fixes_by(cases: list[Case], day: dt.date) -> list[Fix]:
+    return [case.fix for case in cases if case.fix and case.fix.fixed_on <= day]
+
+
+def _apply(case: Case, entry: Entry) -> None:
+    case.entries.append(entry)
+    data = entry.data
+    case.evidence = data.get("evidence") or case.evidence
+    if entry.kind == "alert_queued":
+        case.owed_alert, case.last_alert_on = None, dt.date.fromisoformat(data["day"])
+    elif entry.kind == "case_worsened":
+        case.state, case.owed_alert = "open", case.owed_alert or "worse"
+    elif entry.kind == "case_action":
+        _apply_action(case, data)
+
+
+def _apply_action(case: Case, data: dict[str, Any]) -> None:
+    match data["action"]:
+        case "acknowledge":
+            case.state = "acknowledged"
+        case "check":
+            case.state, case.finding = "checked", data["finding"]
+            case.settled_on = dt.date.fromisoformat(data["on"])
+        case "close":
+            case.state, case.settled_on = "closed", case.settled_on or dt.date.fromisoformat(data["on"])
+        case "reopen":
+            case.state, case.finding, case.settled_on, case.fix = "open", None, None, None
+    if fixed_on := data.get("fixed_on"):
+        case.fix = Fix(
+            case=case.number, evaluator=case.evaluator, device=case.device, fixed_on=fixed_on, last_run=data["last_run"]
+        )

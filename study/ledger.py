@@ -1,0 +1,149 @@
+"""The append-only, hash-chained record of everything that happens to a study.
+
+A line is one JSON object that ends in `,"hash":"…"}`: the SHA-256 of the line without that member. Each entry names the
+hash before it, and `ledger.head` names the last, so that a cut shows too.
+"""
+
+import datetime as dt
+import getpass
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import BaseFileLock
+
+from evalqc.errors import AuditError, StoreError
+from evalqc.study.disk import FORMAT_VERSION, write_text
+
+LEDGER_FILE = "ledger.jsonl"
+HEAD_FILE = "ledger.head"
+
+_ORIGIN = "0" * 64
+_HASH_MEMBER = len(',"hash":""}') + len(_ORIGIN)
+_REMEDY = "Restore the store from a copy; `evalqc verify` lists what differs."
+
+
+@dataclass(frozen=True)
+class Entry:
+    number: int
+    at: dt.datetime
+    actor: str
+    kind: str
+    data: dict[str, Any]
+    hash: str
+
+    @property
+    def head(self) -> str:
+        return f"{self.number}-{self.hash}"
+
+
+class Ledger:
+    def __init__(self, folder: Path, lock: BaseFileLock) -> None:
+        self._path = folder / LEDGER_FILE
+        self._head_path = folder / HEAD_FILE
+        self._lock = lock
+        self._entries: list[Entry] = []
+        self._offset = 0
+        self.torn_bytes = 0  # what a writer left when it died in mid-line
+
+    def create(self) -> None:
+        write_text(self._path, "")
+        write_text(self._head_path, f"0-{_ORIGIN}\n")
+
+    def entries(self) -> list[Entry]:
+        """Every entry, the chain checked. Only what is new since the last call is read."""
+        try:
+            recorded_head = self._head_path.read_text(errors="replace").strip()  # first: a writer moves it last
+            with self._path.open("rb") as file:
+                file.seek(self._offset)
+                *lines, tail = file.read().split(b"\n")
+        except FileNotFoundError as error:
+            raise AuditError(f"{Path(error.filename).name} has been removed. {_REMEDY}") from None
+        for line in lines:
+            self._entries.append(self._parse(line))
+            self._offset += len(line) + 1
+        self.torn_bytes = len(tail)
+        if not self.holds(recorded_head):
+            raise AuditError(f"The ledger does not reach its recorded head: it was cut or rewritten. {_REMEDY}")
+        return self._entries
+
+    def of_kind(self, *kinds: str) -> list[Entry]:
+        return [entry for entry in self.entries() if entry.kind in kinds]
+
+    def head(self) -> str:
+        entries = self.entries()
+        return entries[-1].head if entries else f"0-{_ORIGIN}"
+
+    def holds(self, head: str) -> bool:
+        """Whether the chain, as last read, passes through this head."""
+        return head == f"0-{_ORIGIN}" or any(entry.head == head for entry in reversed(self._entries))
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Hold other writers off, so that what is read in the block is still true when it is appended to."""
+        with self._lock:
+            yield
+
+    def append(self, kind: str, /, **data: Any) -> Entry:
+        with self._lock:
+            self.entries()
+            if torn := self.torn_bytes:
+                os.truncate(self._path, self._offset)
+                self._write("torn_entry_dropped", {"bytes": torn})
+            return self._write(kind, data)
+
+    def _write(self, kind: str, data: dict[str, Any]) -> Entry:
+        fields = {
+            "number": len(self._entries) + 1,
+            "format": FORMAT_VERSION,
+            "at": dt.datetime.now(dt.UTC).isoformat(timespec="microseconds"),
+            "actor": _actor(),
+            "kind": kind,
+            "data": data,
+            "previous": self._last_hash(),
+        }
+        body = json.dumps(fields, separators=(",", ":"), default=str, allow_nan=False).encode()
+        line = body[:-1] + f',"hash":"{hashlib.sha256(body).hexdigest()}"}}\n'.encode()
+        try:
+            with self._path.open("ab") as file:
+                file.write(line)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError:
+            os.truncate(self._path, self._offset)
+            raise
+        entry = self.entries()[-1]
+        with suppress(OSError):  # the entry is safe, and a head that lags is moved on by the next one
+            write_text(self._head_path, f"{entry.head}\n")
+        return entry
+
+    def _parse(self, line: bytes) -> Entry:
+        number = len(self._entries) + 1
+        digest = hashlib.sha256(line[:-_HASH_MEMBER] + b"}").hexdigest()
+        try:
+            if not line.endswith(f',"hash":"{digest}"}}'.encode()):
+                raise ValueError
+            fields = json.loads(line)
+            if fields["format"] > FORMAT_VERSION:
+                raise StoreError("The ledger holds entries of a newer evaluator-qc. Upgrade evaluator-qc to open it.")
+            if fields["number"] != number or fields["previous"] != self._last_hash():
+                raise AuditError(f"Ledger entries were removed, added or reordered at line {number}. {_REMEDY}")
+            at = dt.datetime.fromisoformat(fields["at"])
+            return Entry(number, at, fields["actor"], fields["kind"], fields["data"], digest)
+        except (ValueError, KeyError, TypeError):
+            raise AuditError(f"Ledger entry {number} has been edited. {_REMEDY}") from None
+
+    def _last_hash(self) -> str:
+        return self._entries[-1].hash if self._entries else _ORIGIN
+
+
+def _actor() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return f"uid {os.getuid()}"

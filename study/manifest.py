@@ -1,0 +1,94 @@
+"""A run's manifest: what it read, with which settings and software, and how it ended."""
+
+import datetime as dt
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ValidationError
+
+from evalqc.errors import AuditError
+from evalqc.study.disk import FORMAT_VERSION, write_text
+
+MANIFEST_FILE = "manifest.json"
+REPORT_FILE = "report.html"
+
+Status = Literal["running", "complete", "stopped", "failed", "crashed"]
+
+
+class StoredSource(BaseModel):
+    role: str
+    name: str
+    sha256: str
+    size: int
+    modified_at: dt.datetime | None = None
+
+
+class Fix(BaseModel, frozen=True):
+    """A recorded repair. Without dates in the data, what `last_run` had read counts as made before it."""
+
+    case: int
+    evaluator: str | None
+    device: str | None
+    fixed_on: dt.date
+    last_run: str | None
+
+
+class Changes(BaseModel):
+    added: int = 0
+    changed: int = 0
+    removed: int = 0
+
+
+class Trouble(BaseModel):
+    """Something that staff must hear of although the run went on."""
+
+    kind: str
+    message: str
+
+
+class Manifest(BaseModel):
+    format: int = FORMAT_VERSION
+    run_id: str
+    status: Status = "running"
+    failure: str | None = None
+    started_at: dt.datetime
+    finished_at: dt.datetime | None = None
+    as_of: dt.date
+    today: dt.date
+    prefect_flow_run: str | None = None
+    versions: dict[str, str] = {}
+    settings: dict[str, Any] = {}
+    fixes: list[Fix] = []
+
+    sources: list[StoredSource] = []
+    rows_read: int = 0
+    rows_skipped: dict[str, int] = {}
+    missing_columns: list[str] = []
+    notes: list[str] = []
+    previous_run: str | None = None
+    changes: Changes | None = None
+    unchanged: bool = False
+    measurements_due: int = 0
+    last_news_on: dt.date | None = None
+    warnings: list[Trouble] = []
+
+    flagged: list[str] = []
+    flagged_devices: list[str] = []
+    watch: list[str] = []
+    untested_outcomes: dict[str, str] = {}
+    untested_evaluators: list[str] = []
+    news: list[str] = []
+
+    files: dict[str, str] = {}
+
+    @classmethod
+    def read(cls, run_dir: Path) -> Self:
+        try:
+            return cls.model_validate_json((run_dir / MANIFEST_FILE).read_bytes())
+        except (FileNotFoundError, ValidationError):
+            raise AuditError(
+                f"The manifest of run {run_dir.name} is missing or has been edited. Restore it from a copy."
+            ) from None
+
+    def write(self, run_dir: Path) -> None:
+        write_text(run_dir / MANIFEST_FILE, self.model_dump_json(indent=2) + "\n")

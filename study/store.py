@@ -1,0 +1,136 @@
+"""A study's store: a folder that is private, holds no absolute path, and says which format it is in."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+from typing import Self
+
+from filelock import BaseFileLock, FileLock
+
+from evalqc.errors import AuditError, SettingsError, StoreError
+from evalqc.study.disk import FORMAT_VERSION, PARTIAL_SUFFIX, file_mode, make_folder, sha256_of, write_text
+from evalqc.study.ledger import HEAD_FILE, LEDGER_FILE, Ledger
+from evalqc.study.settings import Study
+
+FORMAT_FILE = "store.json"
+LATEST_REPORT = "latest.html"
+INDEX_PAGE = "index.html"
+OWN_NAMES = {FORMAT_FILE, LEDGER_FILE, HEAD_FILE, LATEST_REPORT, INDEX_PAGE, "runs", "extracts", "locks"}
+SYSTEM_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+
+
+class Store:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.runs = path / "runs"
+        self.extracts = path / "extracts"
+        self._locks: dict[str, BaseFileLock] = {}
+        self.ledger = Ledger(path, self.lock("ledger"))
+
+    @classmethod
+    def exists(cls, study: Study) -> bool:
+        return (study.store_path / FORMAT_FILE).exists()
+
+    @classmethod
+    def open(cls, study: Study) -> Self:
+        """Open for reading; this changes nothing on disk."""
+        path = study.store_path
+        if not cls.exists(study):
+            if _has_history(path):
+                raise AuditError(f"{FORMAT_FILE} has been removed from {path}. Restore the store from a copy.")
+            raise StoreError(f"There is no store at {path}. `evalqc run` makes it; if it has moved, set store.path.")
+        _check_format(path)
+        return cls(path)
+
+    @classmethod
+    def open_for_writing(cls, study: Study) -> Self:
+        """Create the store if need be, and close it to others again if a copy or restore opened it."""
+        path = study.store_path
+        if cls.exists(study) or _has_history(path):
+            cls.open(study)
+        else:
+            _make_root(path)
+        _restrict(path, study.store.group)
+        for name in ("locks", "runs", "extracts"):
+            make_folder(path / name)
+        store = cls(path)
+        with store.ledger.writing():
+            if not cls.exists(study):
+                store.ledger.create()
+                write_text(path / FORMAT_FILE, json.dumps({"format": FORMAT_VERSION}) + "\n")
+        return store
+
+    def lock(self, name: str) -> BaseFileLock:
+        """A lock between processes, which the system frees when its holder dies."""
+        if name not in self._locks:
+            path = self.path / "locks" / name
+            self._locks[name] = FileLock(path, mode=file_mode(self.path), thread_local=False)
+        return self._locks[name]
+
+    def keep_extract(self, file: Path, digest: str) -> None:
+        """Move a file in under its hash, unless that content is here already."""
+        kept = self.extracts / digest
+        if not kept.exists():
+            with file.open("rb+") as content:
+                os.fsync(content.fileno())
+            file.chmod(file_mode(self.extracts))
+            file.replace(kept)
+        elif sha256_of(kept) != digest:
+            raise AuditError(f"The stored extract {digest} has been edited. Restore it from a copy.")
+
+
+def is_transient(path: Path) -> bool:
+    return path.name in SYSTEM_LITTER or (path.name.startswith(".") and path.name.endswith(PARTIAL_SUFFIX))
+
+
+def _has_history(path: Path) -> bool:
+    ledger = path / LEDGER_FILE
+    return (ledger.is_file() and ledger.stat().st_size > 0) or any((path / "runs").glob("*/manifest.json"))
+
+
+def _make_root(path: Path) -> None:
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise StoreError(f"The store {path} cannot be made: {error.strerror}. Change store.path.") from None
+    if any(item.name not in OWN_NAMES and not is_transient(item) for item in path.iterdir()):
+        raise StoreError(f"{path} holds other files, and is not a store. Set store.path to a new or empty folder.")
+
+
+def _check_format(path: Path) -> None:
+    try:
+        version = json.loads((path / FORMAT_FILE).read_bytes())["format"]
+        if version < 1:
+            raise ValueError
+    except (ValueError, KeyError, TypeError):
+        raise AuditError(f"{FORMAT_FILE} in {path} has been edited. Restore it from a copy.") from None
+    if version > FORMAT_VERSION:
+        raise StoreError(
+            f"The store {path} has format {version}, and this evaluator-qc reads up to format {FORMAT_VERSION}. "
+            "Upgrade evaluator-qc; the store has not been touched."
+        )
+
+
+def _restrict(path: Path, group: str | None) -> None:
+    if os.name != "posix":
+        return
+    folder_mode = 0o2770 if group else 0o700
+    if path.stat().st_mode & 0o2777 == folder_mode and (not group or path.stat().st_gid == _group_id(group)):
+        return
+    group_id = _group_id(group) if group else None
+    for item in [*path.rglob("*"), path]:  # the root last: it marks the work as done
+        if item.is_symlink() or item.name in SYSTEM_LITTER:
+            continue
+        if group_id is not None:
+            shutil.chown(item, group=group_id)
+        item.chmod(folder_mode if item.is_dir() else folder_mode & 0o660)
+
+
+def _group_id(group: str) -> int:
+    import grp
+
+    try:
+        return grp.getgrnam(group).gr_gid
+    except KeyError:
+        raise SettingsError(f"store.group: this machine has no group called {group}. Check its spelling.") from None

@@ -1,0 +1,121 @@
+"""One accountable night: however it ends, the ledger says so and staff hear of it."""
+
+import datetime as dt
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import Timeout
+
+from evalqc.errors import EvalqcError, ExtractMissingError, SettingsError, StoreError, ValidationStoppedError
+from evalqc.study.settings import Study, load_study
+from evalqc.study.settings.loading import salvage_study
+from evalqc.study.store import Store
+from evalqc.tasks.alert.delivery import call_heartbeat, deliver, send_unrecorded
+from evalqc.tasks.alert.planning import queue_trouble
+from evalqc.tasks.alert.step import deliver_and_keep
+from evalqc.tasks.alert.targets import check_targets
+from evalqc.tasks.audit.sealing import prepare_run, recover_crashed_runs, seal_run, start_run
+from evalqc.tasks.audit.summary import Summary, summarise
+from evalqc.tasks.guard import safe_error
+from evalqc.tasks.run import Run
+
+RUN_LOCK = "run"
+_LOCK_WAIT_SECONDS = 2 * 3600
+
+
+@dataclass(frozen=True)
+class Night:
+    """`summary` is None when no run could be recorded, or when none was needed."""
+
+    summary: Summary | None
+    error: EvalqcError | None = None
+
+
+def run_night(
+    study: Study,
+    steps: Callable[[Run], None],
+    *,
+    as_of: dt.date | None = None,
+    prefect_flow_run: str | None = None,
+    is_needed: Callable[[Store], bool] = lambda store: True,
+) -> Night:
+    try:
+        store = Store.open_for_writing(study)
+        with store.lock(RUN_LOCK).acquire(timeout=_LOCK_WAIT_SECONDS):
+            recover_crashed_runs(store, study)
+            if not is_needed(store):
+                return Night(None)
+            return _carry_out(start_run(store, study, as_of, prefect_flow_run), steps)
+    except Timeout:
+        error: EvalqcError = StoreError(
+            "Another run has held the store for two hours. End that process; then run again."
+        )
+    except Exception as unexpected:
+        error = safe_error(unexpected)
+    send_unrecorded(study, str(error))
+    return Night(None, error)
+
+
+def record_failed_start(study: Study, error: EvalqcError, as_of: dt.date | None = None) -> Night:
+    """For a night on which the flow could not even begin."""
+
+    def fail(run: Run) -> None:
+        raise error
+
+    return run_night(study, fail, as_of=as_of)
+
+
+def load_for_a_night(path: Path) -> Study:
+    """Read the study file and its targets. If that fails for a study that has run before, staff hear of it."""
+    try:
+        study = load_study(path)
+        check_targets(study)
+    except SettingsError as error:
+        if (salvaged := salvage_study(path)) and Store.exists(salvaged):
+            _report_bad_settings(salvaged, error)
+        raise
+    return study
+
+
+def _report_bad_settings(study: Study, error: SettingsError) -> None:
+    with suppress(EvalqcError, OSError):
+        store = Store.open_for_writing(study)
+        store.ledger.append("settings_refused", reason=str(error))
+        queue_trouble(store, study, "run_failed", str(error), day=study.schedule.today(), run_id=None)
+        deliver(store, study)
+
+
+def _carry_out(run: Run, steps: Callable[[Run], None]) -> Night:
+    try:
+        prepare_run(run)
+        steps(run)
+    except Exception as unexpected:
+        error = safe_error(unexpected)
+    else:
+        seal_run(run, "complete")
+        summary = summarise(run)
+        # A monitor that misses its heartbeat is the one way left to hear that alerts are not getting out.
+        if not summary["undelivered"] and not call_heartbeat(run.store, run.study, run.id):
+            summary["warnings"].append("The heartbeat URL did not answer. Check alerts.heartbeat.")
+        return Night(summary)
+    return _close_failed(run, error)
+
+
+def _close_failed(run: Run, error: EvalqcError) -> Night:
+    stopped = isinstance(error, ValidationStoppedError)
+    kind = (
+        "validation_stopped"
+        if stopped
+        else "extract_missing"
+        if isinstance(error, ExtractMissingError)
+        else "run_failed"
+    )
+    queue_trouble(run.store, run.study, kind, str(error), day=run.manifest.as_of, run_id=run.id)
+    try:
+        deliver_and_keep(run)
+        seal_run(run, "stopped" if stopped else "failed", str(error))
+    except OSError:  # the outbox has the alert, and the next run seals this one
+        return Night(None, error)
+    return Night(summarise(run), error)

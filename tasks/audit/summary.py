@@ -1,0 +1,84 @@
+"""A run in one JSON-ready document, for `run --json`, `show` and Prefect's artifact. It holds no participant data."""
+
+import dataclasses
+from typing import Any
+
+from evalqc.study.manifest import REPORT_FILE
+from evalqc.study.settings import Study
+from evalqc.tasks.followup.tracking import as_evidence
+from evalqc.tasks.run import Run
+from evalqc.tasks.validate.screening import account_for
+from evalqc.tasks.verdict import Verdict
+from evalqc.tasks.wording import Finding, counted, findings_in
+
+Summary = dict[str, Any]
+
+_FROM_MANIFEST = {
+    "run_id",
+    "status",
+    "failure",
+    "started_at",
+    "finished_at",
+    "as_of",
+    "sources",
+    "rows_read",
+    "rows_skipped",
+    "notes",
+    "changes",
+    "unchanged",
+    "flagged",
+    "flagged_devices",
+    "watch",
+    "untested_outcomes",
+    "untested_evaluators",
+    "news",
+    "versions",
+}
+
+
+def summarise(run: Run) -> Summary:
+    accounting = run.read("accounting")
+    alerts = [
+        {
+            "alert_id": alert.alert_id,
+            "kind": alert.kind,
+            "subject": alert.subject,
+            "body": alert.body,
+            "delivered_to": list(alert.delivered_to),
+            "waiting_for": list(alert.waiting_for),
+        }
+        for alert in run.read("alerts").itertuples()
+    ]
+    return {
+        **run.manifest.model_dump(mode="json", include=_FROM_MANIFEST),
+        "study": run.study.name,
+        "run_dir": str(run.folder),
+        "report": str(run.folder / REPORT_FILE),
+        "measurements": {row.disposition: int(row.measurements) for row in accounting.itertuples()},
+        "accounting": account_for(accounting),
+        "findings": [as_evidence(finding) for finding in findings_in(run.read("flags"))],
+        "warnings": [trouble.message for trouble in run.manifest.warnings],
+        "alerts": alerts,
+        "undelivered": sum(bool(alert["waiting_for"]) for alert in alerts),
+        "ledger_head": run.store.ledger.head(),
+    }
+
+
+def describe(summary: Summary, study: Study) -> list[str]:
+    """The summary as lines of plain text."""
+    lines = [f"{study.name}: run {summary['run_id']}, as of {summary['as_of']}, {summary['status']}."]
+    if summary["failure"]:
+        return [*lines, summary["failure"]]
+    if summary["status"] != "complete":
+        return lines
+    lines.append(f"Read {counted(summary['rows_read'], 'row')}{_since_last_run(summary)}. {summary['accounting']}")
+    findings = [Finding.from_row(finding) for finding in summary["findings"]]
+    verdict = Verdict(**{field.name: summary[field.name] for field in dataclasses.fields(Verdict)})
+    return [*lines, *verdict.describe(findings, study), *(f"Warning: {warning}" for warning in summary["warnings"])]
+
+
+def _since_last_run(summary: Summary) -> str:
+    if summary["unchanged"]:
+        return "; extract and settings are unchanged"
+    changes = summary["changes"]
+    return f" ({', '.join(f'{count:,} {name}' for name, count in changes.items())})" if changes else ""

@@ -1,0 +1,45 @@
+"""What the detect step's tables come to, in a few lists."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import pandas as pd
+
+from evalqc.study.settings import Study
+from evalqc.tasks.wording import Finding, Wording, counted, listing
+
+
+@dataclass(frozen=True)
+class Verdict:
+    flagged: list[str]
+    flagged_devices: list[str]
+    watch: list[str]
+    untested_outcomes: dict[str, str]  # with the reason for each
+    untested_evaluators: list[str]
+
+    @classmethod
+    def of(cls, tables: Mapping[str, pd.DataFrame]) -> Self:
+        flags, outcomes, standings = tables["flags"], tables["outcomes"], tables["standings"]
+        tested = set(standings.loc[standings["status"] != "untestable", "evaluator"])
+        return cls(
+            flagged=list(flags["evaluator"].dropna()),
+            flagged_devices=list(flags.loc[flags["evaluator"].isna(), "device"]),
+            watch=list(tables["watch"]["evaluator"].dropna()),
+            untested_outcomes={row.outcome: row.reason for row in outcomes[~outcomes["testable"]].itertuples()},
+            untested_evaluators=sorted(set(standings["evaluator"]) - tested),
+        )
+
+    def describe(self, findings: Sequence[Finding], study: Study) -> list[str]:
+        words = Wording.of(study)
+        lines = [f"Flagged: {' '.join(words.evidence(finding))}" for finding in findings]
+        lines += [f"Could not test {outcome}: {reason}" for outcome, reason in self.untested_outcomes.items()]
+        if len(self.untested_outcomes) == len(study.outcomes):
+            return lines
+        if not findings:
+            lines.insert(0, f"Nobody is flagged{' among those tested' if self.untested_evaluators else ''}.")
+        if self.watch:
+            lines.append(f"On watch, without an alert: {listing(self.watch)}.")
+        if untested := self.untested_evaluators:
+            lines.append(f"Not yet testable: {counted(len(untested), words.evaluator)} ({listing(untested)}).")
+        return lines

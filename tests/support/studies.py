@@ -1,0 +1,135 @@
+"""A small simulated study on disk, and ways to run it."""
+
+import contextlib
+import datetime as dt
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+from evalqc.study.settings import load_study
+from evalqc.study.store import Store
+from evalqc.tasks.demonstration import Fault, simulate_extract
+
+EVALQC = str(Path(sys.executable).with_name("evalqc"))
+A03_READS_HIGH = (Fault("A03", 15),)
+
+STUDY = """\
+name = "Test study"
+
+[extract]
+path = "extract.csv"
+settle_seconds = 0
+
+[columns]
+participant = "participant"
+evaluator = "audiologist"
+date = "test_date"
+device = "audiometer"
+covariates = ["age", "sex"]
+
+[outcomes]
+"1 kHz" = { right = "R1000", left = "L1000" }
+"8 kHz" = { right = "R8000", left = "L8000" }
+
+[values]
+preset = "audiometry"
+no_response = [666]
+missing = [888]
+"""
+
+
+def small_extract(faults=A03_READS_HIGH, participants=600):
+    return simulate_extract(seed=7, participants=participants, audiologists=10, faults=faults)
+
+
+class StudyOnDisk:
+    def __init__(self, folder, extract=None, text=STUDY):
+        self.folder = folder
+        self.file = folder / "study.toml"
+        self.text = text
+        self.configure()
+        self.write(small_extract() if extract is None else extract)
+
+    def configure(self, **sections):
+        """Rewrite the study file with these further sections."""
+        lines = [self.text]
+        for name, section in sections.items():
+            lines += [f"[{name}]", *(f"{key} = {json.dumps(value)}" for key, value in section.items())]
+        self.file.write_text("\n".join(lines) + "\n")
+        return self
+
+    def write(self, extract):
+        self.extract = extract
+        extract.to_csv(self.folder / "extract.csv", index=False)
+
+    @property
+    def settings(self):
+        return load_study(self.file)
+
+    @property
+    def store(self):
+        return Store.open(self.settings)
+
+    def night(self, as_of=None):
+        """The flow's own steps and bookkeeping, in this process and without a Prefect server."""
+        from evalqc.tasks import steps
+        from evalqc.tasks.audit.night import load_for_a_night, run_night
+
+        def in_order(run):
+            steps.ingest.fn(run, None)
+            for step in (steps.validate, steps.fit, steps.detect, steps.report, steps.alert):
+                step.fn(run)
+
+        return run_night(load_for_a_night(self.file), in_order, as_of=as_of and dt.date.fromisoformat(as_of))
+
+    def good_night(self, as_of=None):
+        night = self.night(as_of)
+        assert night.error is None, night.error
+        return night.summary
+
+    def command(self, name, *arguments):
+        return call_cli(name, self.file, *arguments)
+
+    def json(self, name, *arguments):
+        result = self.command(name, *arguments, "--json")
+        assert result.code == 0, result.err
+        return json.loads(result.out)
+
+
+def call_cli(*arguments):
+    """A command in this process, through the real entry point."""
+    from evalqc.cli import main, shared
+
+    out, err, code = io.StringIO(), io.StringIO(), 0
+    shared.json_printed.clear()
+    with (
+        mock.patch.object(sys, "argv", ["evalqc", *map(str, arguments)]),
+        mock.patch.dict(os.environ),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+    ):
+        try:
+            main()
+        except SystemExit as stop:
+            code = stop.code
+    return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())
+
+
+def spawn_cli(*arguments, environment=(), program=EVALQC, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
+    return subprocess.Popen([program, *map(str, arguments)], env={**os.environ, **dict(environment)}, text=True, **pipes)
+
+
+def run_cli(*arguments, **options):
+    """A command in a process of its own."""
+    process = spawn_cli(*arguments, **options)
+    try:
+        out, err = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    return SimpleNamespace(code=process.returncode, out=out, err=err)
