@@ -55,19 +55,23 @@ def effects_chart(rows: pd.DataFrame, wording: Wording) -> Chart:
     )
 
 
-def funnel_chart(rows: pd.DataFrame, wording: Wording) -> Chart:
-    """Shift against caseload, inside the limits that chance alone would give an evaluator of typical precision."""
+def funnel_chart(rows: pd.DataFrame, wording: Wording, spread: float = 0.0) -> Chart:
+    """Shift against caseload, inside the limits that chance alone would give an evaluator of typical precision.
+
+    `spread` is the standard deviation between evaluators that the study accepts as ordinary.
+    """
     caseloads = rows["participants"].to_numpy(dtype=float)
     x = _caseload_axis(caseloads)
     grid = np.linspace(x.start, x.end, 40)
     errors = standard_errors(rows) * np.sqrt(caseloads)
-    typical = float(errors.median()) / np.sqrt(np.exp(grid))
+    typical = np.hypot(float(errors.median()) / np.sqrt(np.exp(grid)), spread)
     y = value_axis(shift_title(wording), [*rows["shift"], *(sign * Z_95 * typical[0] for sign in (-1, 1))])
+    reach = "chance and ordinary spread" if spread else "chance"
     there_and_back = np.r_[grid, np.nan, grid]
     limits = [Curve(style, text, there_and_back, z * np.r_[typical, np.nan, -typical]) for style, text, z in _LIMITS]
     return Chart(
         title="Shift against caseload",
-        caption="Small caseloads scatter more. The limits show the reach of chance; they do not decide a flag.",
+        caption=f"Small caseloads scatter more. The limits show the reach of {reach}; they do not decide a flag.",
         x=x,
         y=y,
         points=_by_status(rows, np.log(caseloads), wording, intervals=False),

@@ -1,12 +1,14 @@
 """Who was tested, and how large a shift could have been seen."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from evalqc.tasks.report.tabular import Column, Table, count, natural, table
-from evalqc.tasks.wording import Wording, capitalised, listing
+from evalqc.tasks.report.tabular import Column, Table, count, natural, some_or_all, table
+from evalqc.tasks.wording import Wording, capitalised
 
 _UNFLAGGED = ("clear", "watch")
 
@@ -18,6 +20,7 @@ class Coverage:
     tested: list[str]
     untested: list[str]
     partly_tested: list[str]
+    powerless: list[str]  # tested, but on so little data that no constant shift would have been flagged
     untested_outcomes: dict[str, list[str]]  # by reason
 
 
@@ -26,51 +29,49 @@ def coverage_of(tables: Mapping[str, pd.DataFrame]) -> Coverage:
     by_reason: dict[str, list[str]] = {}
     for outcome in outcomes[~outcomes["testable"].astype(bool)].fillna({"reason": ""}).itertuples():
         by_reason.setdefault(outcome.reason, []).append(outcome.outcome)
-    times = (standings["status"] != "untestable").groupby(standings["evaluator"]).sum()
+    tested = standings["status"] != "untestable"
+    times = tested.groupby(standings["evaluator"]).sum()
+    in_vain = (tested & np.isinf(standings["detectable_shift"])).groupby(standings["evaluator"]).sum()
     return Coverage(
         tested=times.index[times > 0].tolist(),
         untested=sorted(times.index[times == 0], key=natural),
         partly_tested=sorted(times.index[(times > 0) & (times < outcomes["testable"].sum())], key=natural),
+        powerless=sorted(times.index[(times > 0) & (in_vain == times)], key=natural),
         untested_outcomes=by_reason,
     )
 
 
-def untested_table(tables: Mapping[str, pd.DataFrame], wording: Wording) -> Table:
-    """Evaluators who could not be tested, on the outcomes where others could; on all, if there is none."""
-    standings, outcomes = tables["standings"], tables["outcomes"]
-    testable = outcomes.loc[outcomes["testable"].astype(bool), "outcome"]
-    rows = standings[standings["outcome"].isin(testable)] if len(testable) else standings
-    everything = rows["outcome"].nunique()
-    gaps: dict[str, list[tuple[str, int, str]]] = {}
-    for name, *gap in rows.loc[
-        rows["status"] == "untestable", ["evaluator", "outcome", "participants", "reason"]
-    ].values:
-        gaps.setdefault(name, []).append(tuple(gap))
-    lines = [
-        (
-            name,
-            "all" if len(theirs) == everything else listing([gap[0] for gap in theirs]),
-            *max(theirs, key=lambda gap: gap[1])[1:],
-        )
-        for name, theirs in sorted(gaps.items(), key=lambda item: natural(item[0]))
-    ]
-    frame = pd.DataFrame(lines, columns=["evaluator", "outcomes", "participants", "reason"])
+def untested_table(standings: pd.DataFrame, wording: Wording) -> Table:
+    """A row for each reason and the outcomes on which it holds, with everyone to whom that applies."""
+    everything = standings["outcome"].nunique()
+    rows = standings.loc[standings["status"] == "untestable", ["evaluator", "reason", "outcome"]].fillna("")
+    gaps: dict[tuple[str, str], list[str]] = {}
+    for name, reason, outcome in rows.to_numpy().tolist():
+        gaps.setdefault((name, reason), []).append(outcome)
+    alike: dict[tuple[str, str], list[str]] = {}
+    for (name, reason), outcomes in sorted(gaps.items(), key=lambda gap: (-len(gap[1]), gap[0][1])):
+        alike.setdefault((some_or_all(outcomes, everything), reason), []).append(name)
+    frame = pd.DataFrame(
+        [(", ".join(sorted(names, key=natural)), *cause) for cause, names in alike.items()],
+        columns=["evaluators", "outcomes", "reason"],
+    )
     columns = [
-        Column(capitalised(wording.evaluator), "evaluator"),
-        count("Participants", "participants"),
-        *([Column("Outcomes", "outcomes")] if everything > 1 else []),
+        Column(f"{capitalised(wording.evaluator)}s", "evaluators"),
+        *([Column("On", "outcomes")] if everything > 1 else []),
         Column("Why", "reason"),
     ]
-    return table("Could not be tested", frame, columns, "Nothing is known of these, good or bad.")
+    return table("Could not be tested", frame, columns, "Nothing is known here, good or bad.")
 
 
 def detectable_table(standings: pd.DataFrame, outcome: str, wording: Wording) -> Table:
-    rows = standings[(standings["outcome"] == outcome) & standings["status"].isin(_UNFLAGGED)]
-    rows = rows.dropna(subset="detectable_shift").sort_values("detectable_shift", ascending=False, kind="stable")
+    def size(shift: float) -> str:
+        return wording.amount(shift) if math.isfinite(shift) else "none yet"
+
+    rows = _unflagged(standings, outcome).sort_values("detectable_shift", ascending=False, kind="stable")
     columns = [
         Column(capitalised(wording.evaluator), "evaluator"),
         count("Participants", "participants"),
-        Column("Detectable shift", "detectable_shift", wording.amount, numeric=True),
+        Column("Detectable shift", "detectable_shift", size, numeric=True),
     ]
     note = (
         f"For each {wording.evaluator} not flagged on {outcome}: the constant shift that would have been flagged by "
@@ -80,10 +81,18 @@ def detectable_table(standings: pd.DataFrame, outcome: str, wording: Wording) ->
 
 
 def detectable_sentence(standings: pd.DataFrame, outcome: str, wording: Wording) -> str:
-    shifts = standings.loc[(standings["outcome"] == outcome) & standings["status"].isin(_UNFLAGGED), "detectable_shift"]
-    if shifts.isna().all():
+    shifts = _unflagged(standings, outcome)["detectable_shift"]
+    if shifts.empty:
         return ""
+    if not math.isfinite(typical := shifts.median()):
+        return f"Most {wording.evaluator}s have too few participants yet for a shift of any size to be flagged."
+    worst = f"it takes {wording.amount(shifts.max())}" if math.isfinite(shifts.max()) else "no shift would be yet"
     return (
-        f"A constant shift of {wording.amount(shifts.median())} would probably have been flagged by now in a typical "
-        f"{wording.evaluator}; in the least well measured it takes {wording.amount(shifts.max())}."
+        f"In a typical {wording.evaluator}, a constant shift of {wording.amount(typical)} would probably have been "
+        f"flagged by now; in the one with the least data, {worst}."
     )
+
+
+def _unflagged(standings: pd.DataFrame, outcome: str) -> pd.DataFrame:
+    rows = standings[(standings["outcome"] == outcome) & standings["status"].isin(_UNFLAGGED)]
+    return rows.dropna(subset="detectable_shift")

@@ -1,7 +1,7 @@
 """Every evaluator's shift by outcome and side, as a table whose colours show how far each is beyond chance."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from evalqc.tasks.report.chart import shortened
 from evalqc.tasks.report.closeup import by_side
 from evalqc.tasks.report.comparison import standard_errors
 from evalqc.tasks.report.subjects import Subject, about_devices
-from evalqc.tasks.report.tabular import NOTHING, natural, signed
+from evalqc.tasks.report.tabular import NOTHING, natural
 from evalqc.tasks.wording import Wording, capitalised
 
 _SHADES = (2, 3, 4)  # standard errors from zero
@@ -38,17 +38,19 @@ class HeatMap:
 
 
 def heat_map(
-    tables: Mapping[str, pd.DataFrame], subjects: Sequence[Subject], outcomes: Sequence[str], wording: Wording
+    tables: Mapping[str, pd.DataFrame], subjects: Sequence[Subject], spreads: Mapping[str, float], wording: Wording
 ) -> HeatMap | None:
+    """`spreads` has each outcome, in order, with the standard deviation between evaluators that counts as ordinary."""
     profile = tables["profile"]
     profile = profile[~about_devices(profile) & ~profile["since_onset"].astype(bool)].dropna(subset="shift")
     if profile.empty:
         return None
-    profile = profile.assign(side=profile["side"].fillna(""), z=profile["shift"] / standard_errors(profile))
+    errors = np.hypot(standard_errors(profile), profile["outcome"].map(spreads))
+    profile = profile.assign(side=profile["side"].fillna(""), error=errors, z=profile["shift"] / errors)
     every_column = [
         (side, outcome)
         for side, rows in by_side(profile).items()
-        for outcome in filter(set(rows["outcome"].unique()).__contains__, outcomes)
+        for outcome in filter(set(rows["outcome"].unique()).__contains__, spreads)
     ]
     columns = every_column[:_MOST_COLUMNS]
     standing = {subject.finding.evaluator: subject.standing for subject in subjects}
@@ -57,8 +59,16 @@ def heat_map(
     wide = profile.pivot(index="evaluator", columns=["side", "outcome"], values=["shift", "z"])
     shifts, scores = (wide[values].loc[names, columns].to_numpy(dtype=float) for values in ("shift", "z"))
     sides = {side: [outcome for other, outcome in columns if other == side] for side, _ in columns}
+    typical_errors = profile.groupby("outcome")["error"].median()
+    # Whole decibels, so that fourteen columns fit a phone.
+    decimals = [0 if wording.audiometry else _decimals(typical_errors[outcome]) for _, outcome in columns]
     rows = [
-        Row(name, shortened(name, 14), standing.get(name, ""), _groups(sides, shift, score, wording))
+        Row(
+            name,
+            shortened(name, 14),
+            standing.get(name, ""),
+            _groups(sides, map(_cell, shift.tolist(), score.tolist(), decimals)),
+        )
         for name, shift, score in zip(names, shifts, scores, strict=True)
     ]
     first = _FIRST_ROWS if len(rows) > 1.5 * _FIRST_ROWS else len(rows)
@@ -76,21 +86,18 @@ def _most_unusual_first(profile: pd.DataFrame, findings: list[str]) -> list[str]
     return list(dict.fromkeys([*(name for name in findings if name in furthest.index), *furthest.index.tolist()]))
 
 
-def _groups(
-    sides: Mapping[str, list[str]], shifts: np.ndarray, scores: np.ndarray, wording: Wording
-) -> list[list[tuple[str, str]]]:
-    cells = (_cell(shift, score, wording) for shift, score in zip(shifts.tolist(), scores.tolist(), strict=True))
+def _groups(sides: Mapping[str, list[str]], cells: Iterator[tuple[str, str]]) -> list[list[tuple[str, str]]]:
     return [[next(cells) for _ in outcomes] for outcomes in sides.values()]
 
 
-def _cell(shift: float, score: float, wording: Wording) -> tuple[str, str]:
+def _decimals(error: float) -> int:
+    """Enough for two digits of a typical standard error."""
+    return min(max(0, 1 - math.floor(math.log10(error))), 12) if 0 < error < math.inf else 2
+
+
+def _cell(shift: float, score: float, decimals: int) -> tuple[str, str]:
     if not math.isfinite(shift):
         return "none", NOTHING
     depth = sum(abs(score) >= limit for limit in _SHADES)
-    # Whole decibels, so that fourteen columns fit a phone.
-    text = (
-        (f"{round(shift):+}".replace("-", "−") if round(shift) else "0")
-        if wording.audiometry
-        else signed(shift, wording)
-    )
+    text = f"{shift:+,.{decimals}f}".replace("-", "−") if round(shift, decimals) else "0"
     return f"{'h' if shift > 0 else 'l'}{depth}" if depth else "", text

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 from markupsafe import Markup
 
+from evalqc.study.settings import Study
 from evalqc.tasks.report.chart import shortened
 from evalqc.tasks.report.closeup import closeups
 from evalqc.tasks.report.comparison import drawable, effects_chart, funnel_chart
@@ -43,7 +44,8 @@ def render_report(tables: Mapping[str, pd.DataFrame], context: ReportContext) ->
     subjects = subjects_of(tables, context)
     by_interest = _by_interest(tables["standings"], subjects, outcomes)
     shown = [outcome for outcome in outcomes if outcome in by_interest[:_MOST_OUTCOMES]]
-    coverage = [untested_table(tables, wording)]
+    spreads = _ordinary_spreads(tables["outcomes"], context.study)
+    coverage = [untested_table(tables["standings"], wording)]
     coverage += [detectable_table(tables["standings"], outcome, wording) for outcome in by_interest[:1]]
     return render(
         "page.html",
@@ -53,9 +55,9 @@ def render_report(tables: Mapping[str, pd.DataFrame], context: ReportContext) ->
         summary=summarise(tables, context, subjects),
         subjects=subjects,
         closeups={each.anchor: list(map(draw, closeups(each, tables, outcomes))) for each in subjects if each.anchor},
-        outcomes=[_outcome_view(tables, outcome, wording) for outcome in shown],
+        outcomes=[_outcome_view(tables, outcome, spreads[outcome], wording) for outcome in shown],
         by_interest=by_interest,
-        heat=heat_map(tables, subjects, outcomes, wording),
+        heat=heat_map(tables, subjects, spreads, wording),
         coverage=[table for table in coverage if table.rows],
         methods=methods_paragraph(tables, context),
         overview=[table for table in overview_tables(tables, context) if table.rows],
@@ -73,13 +75,20 @@ def _by_interest(standings: pd.DataFrame, subjects: Sequence[Subject], outcomes:
     return [outcome for outcome in dict.fromkeys([*strongest, *affected, *outcomes]) if outcome in tested]
 
 
-def _outcome_view(tables: Mapping[str, pd.DataFrame], outcome: str, wording: Wording) -> _OutcomeView:
+def _ordinary_spreads(outcomes: pd.DataFrame, study: Study) -> dict[str, float]:
+    """How far evaluators may differ on each outcome before the test takes notice."""
+    allowed = study.detection.spread == "random" and study.detection.method == "calibrated"
+    estimates = outcomes.set_index("outcome")["spread"].dropna() if allowed else {}
+    return {outcome: float(estimates.get(outcome, 0)) for outcome in study.outcomes}
+
+
+def _outcome_view(tables: Mapping[str, pd.DataFrame], outcome: str, spread: float, wording: Wording) -> _OutcomeView:
     rows = drawable(tables["standings"], outcome)
     return _OutcomeView(
         name=outcome,
         short_name=shortened(outcome, 24),
         standing=next((status for status in ("flag", "watch") if rows["status"].eq(status).any()), ""),
-        charts=[draw(chart(rows, wording)) for chart in (effects_chart, funnel_chart) if len(rows)],
+        charts=[draw(effects_chart(rows, wording)), draw(funnel_chart(rows, wording, spread))] if len(rows) else [],
         detectable=detectable_sentence(tables["standings"], outcome, wording),
         tables=outcome_tables(tables, outcome, wording),
     )

@@ -6,10 +6,25 @@ import pandas as pd
 
 from evalqc.tasks.report.context import ReportContext
 from evalqc.tasks.report.subjects import about_devices
-from evalqc.tasks.report.tabular import NOTHING, Column, Table, count, decimal, estimate, natural, signed, table
-from evalqc.tasks.wording import Wording, capitalised, listing
+from evalqc.tasks.report.tabular import (
+    NOTHING,
+    Column,
+    Table,
+    count,
+    decimal,
+    estimate,
+    natural,
+    signed,
+    some_or_all,
+    table,
+)
+from evalqc.tasks.wording import Wording, capitalised
 
-_METHODS = {"calibrated": "Calibrated", "paper": "Paper"}
+_METHODS = {"calibrated": "Calibrated", "paper": "Paper’s"}
+_STEP_NOTES = {
+    "calibrated": "The test since the start, at its share of alpha.",
+    "paper": "One look at this outcome, at the whole of alpha.",
+}
 
 
 def overview_tables(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list[Table]:
@@ -27,7 +42,7 @@ def outcome_tables(tables: Mapping[str, pd.DataFrame], outcome: str, wording: Wo
     )
     terms = [Column("Term", "term"), estimate("Estimate", "estimate"), estimate("Standard error", "standard_error")]
     return [
-        *(_steps(steps[steps["method"] == method], title, wording) for method, title in _METHODS.items()),
+        *(_steps(steps[steps["method"] == method], method, wording) for method in _METHODS),
         _alphas(alphas),
         table("Covariate coefficients", coefficients, terms),
     ]
@@ -38,10 +53,10 @@ def decisions(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     concerned: dict[str, dict[str, None]] = {}
     for name in ("fits", "outcomes"):
         for outcome, reason, notes in tables[name][["outcome", "reason", "notes"]].itertuples(index=False):
-            reasons = [f"Could not be tested: {reason}"] if isinstance(reason, str) and reason else []
-            for note in [*reasons, *(() if notes is None else notes)]:
+            for note in [*([] if pd.isna(reason) else [reason]), *([] if notes is None else notes)]:
                 concerned.setdefault(note, {})[outcome] = None
-    return [f"{listing(list(outcomes))}. {capitalised(note)}" for note, outcomes in concerned.items()]
+    total = len(tables["fits"])
+    return [f"On {some_or_all(list(outcomes), total)}: {note}" for note, outcomes in concerned.items()]
 
 
 def _models(fits: pd.DataFrame, outcomes: pd.DataFrame, wording: Wording) -> Table:
@@ -57,50 +72,41 @@ def _models(fits: pd.DataFrame, outcomes: pd.DataFrame, wording: Wording) -> Tab
         estimate("Trimmed mean", "centre"),
         estimate("Spread", "spread"),
     ]
-    note = f"Spread is the standard deviation between {wording.evaluator}s, beyond chance."
+    note = f"Spread is the standard deviation between the unflagged {wording.evaluator}s, beyond chance."
     return table("Models", rows, columns, note)
 
 
 def _verdicts(standings: pd.DataFrame, context: ReportContext) -> Table:
-    by_paper = standings["paper_flag"].eq(True)
-    marked = standings[standings["status"].isin(["flag", "watch"]) | by_paper]
-    found: dict[str, dict[str, list[str]]] = {}
-    for name, outcome, status, paper in marked[["evaluator", "outcome", "status", "paper_flag"]].itertuples(
-        index=False
-    ):
-        verdicts = found.setdefault(name, {"flag": [], "watch": [], "paper": []})
-        verdicts.setdefault(status, []).append(outcome)
-        if paper is True:
-            verdicts["paper"].append(outcome)
-    everything = standings["outcome"].nunique()
-
-    def said(**outcomes: Sequence[str]) -> str:
-        places = {
-            word: "all outcomes" if len(names) == everything else listing(names)
-            for word, names in outcomes.items()
-            if names
-        }
-        parts = [word if everything == 1 else f"{word} on {place}" for word, place in places.items()]
-        return capitalised("; ".join(parts) or "no flag")
-
-    names = sorted(found, key=lambda name: (not found[name]["flag"], natural(name)))
+    marks = standings["status"] == "flag", standings["status"] == "watch", standings["paper_flag"].eq(True)
+    flag, watch, paper = (standings[mark].groupby("evaluator")["outcome"].apply(list).to_dict() for mark in marks)
+    total = standings["outcome"].nunique()
+    names = sorted({*flag, *watch, *paper}, key=lambda name: (name not in flag, natural(name)))
     rows = pd.DataFrame(
         [
-            (name, said(flag=found[name]["flag"], watch=found[name]["watch"]), said(flag=found[name]["paper"]))
+            (name, _verdict(total, flag=flag.get(name), watch=watch.get(name)), _verdict(total, flag=paper.get(name)))
             for name in names
         ],
         columns=["evaluator", "calibrated", "paper"],
     )
-    name = Column(capitalised(Wording.of(context.study).evaluator), "evaluator")
+    who = Column(capitalised(Wording.of(context.study).evaluator), "evaluator")
     if context.study.detection.method == "paper":
-        return table("Verdicts", rows, [name, Column("Paper’s method (decides)", "paper")])
-    columns = [name, Column("Calibrated (decides)", "calibrated"), Column("Paper’s method", "paper")]
+        return table("Verdicts", rows, [who, Column("Paper’s method (decides)", "paper")])
+    columns = [who, Column("Calibrated (decides)", "calibrated"), Column("Paper’s method", "paper")]
     return table("The two methods’ verdicts", rows, columns, "Everyone whom either method marks.")
+
+
+def _verdict(total: int, **outcomes: Sequence[str] | None) -> str:
+    """Such as `Flag on 6 kHz and 8 kHz; watch on 4 kHz`."""
+    parts = [
+        word if total == 1 else f"{word} on {some_or_all(names, total)}" for word, names in outcomes.items() if names
+    ]
+    return capitalised("; ".join(parts) or "no flag")
 
 
 def _signals(signals: pd.DataFrame, wording: Wording) -> Table:
     rows = signals.assign(
         subject=signals["evaluator"].mask(about_devices(signals), f"{wording.device} " + signals["device"]),
+        outcome=signals["outcome"].mask(signals["pooled"].eq(True), "pooled"),
         strength=signals["statistic"] / signals["threshold"],
     ).sort_values(["status", "strength"], ascending=[True, False])
     columns = [
@@ -114,7 +120,12 @@ def _signals(signals: pd.DataFrame, wording: Wording) -> Table:
         Column("Side", "side", lambda side: side or NOTHING),
         Column("Onset", "onset", "{:%Y-%m-%d}".format),
     ]
-    return table("Evidence by detector", rows, columns, "Strongest first.")
+    return table(
+        "Evidence by detector",
+        rows,
+        columns,
+        "Strongest first. A pooled test shows the shift on its strongest outcome.",
+    )
 
 
 def _steps(steps: pd.DataFrame, method: str, wording: Wording) -> Table:
@@ -125,7 +136,7 @@ def _steps(steps: pd.DataFrame, method: str, wording: Wording) -> Table:
         decimal("Critical value", "critical_value"),
         Column("Selected", "flagged", lambda flagged: "Yes" if flagged else "no"),
     ]
-    return table(f"Steps: {method.lower()} method", steps.sort_values("step"), columns)
+    return table(f"Steps: {_METHODS[method].lower()} method", steps.sort_values("step"), columns, _STEP_NOTES[method])
 
 
 def _alphas(alphas: pd.DataFrame) -> Table:

@@ -12,7 +12,7 @@ from evalqc.tasks.wording import Finding, Wording, capitalised, counted, day, fi
 
 MOST_PICTURED = 24
 
-_WITHHELD = "stands out, on too few participants for the size to be shown"
+_WITHHELD = "stands out, but on too little data for a size to be shown"
 
 
 @dataclass(frozen=True)
@@ -107,4 +107,4 @@ def _cases_of(finding: Finding, context: ReportContext) -> tuple[CaseView, ...]:
 
 
 def _found_nothing(cases: tuple[CaseView, ...]) -> bool:
-    return bool(cases) and all(case.state == "closed" for case in cases) and cases[-1].finding == "nothing-found"
+    return bool(cases) and cases[-1].state in ("checked", "closed") and cases[-1].finding == "nothing-found"

@@ -9,9 +9,12 @@ import pandas as pd
 from evalqc.tasks.report.context import ReportContext
 from evalqc.tasks.report.coverage import Coverage, coverage_of
 from evalqc.tasks.report.subjects import Subject, case_status
+from evalqc.tasks.report.tabular import some_or_all
+from evalqc.tasks.validate.screening import BEFORE_FIX, USED
 from evalqc.tasks.wording import Wording, counted, listing
 
 _MOST_REASONS = 3
+_FEW = 0.005  # a share set aside that every real study has; warning of it each night would teach staff to look away
 
 
 class Fact(NamedTuple):
@@ -58,6 +61,8 @@ def _verdict(coverage: Coverage, context: ReportContext, subjects: Sequence[Subj
         return "watch", f"No new check, but {counted(still_open, 'case')} still open", f"{reach}."
     if context.warnings:
         return "watch", "No check is due, but the data needs attention", f"{reach}."
+    if 2 * len(coverage.powerless) > tested:
+        return "untested", "No check is due, but it is too early to tell", f"{reach}, most on too little data."
     if coverage.untested or coverage.untested_outcomes:
         tone = "untested" if coverage.untested_outcomes or 2 * tested < everyone else "clear"
         return tone, "No check is due among those tested", f"{reach}."
@@ -105,8 +110,8 @@ def _named(label: str, subjects: Sequence[Subject], standing: str, remark: str) 
 
 
 def _not_tested(coverage: Coverage, context: ReportContext) -> Fact | None:
-    reasons = list(coverage.untested_outcomes.items())
-    lines = [f"{listing(outcomes)}: {_sentence(reason)}" for reason, outcomes in reasons[:_MOST_REASONS]]
+    reasons, total = list(coverage.untested_outcomes.items()), len(context.study.outcomes)
+    lines = [f"On {some_or_all(outcomes, total)}: {_sentence(reason)}" for reason, outcomes in reasons[:_MOST_REASONS]]
     if others := [outcome for _, outcomes in reasons[_MOST_REASONS:] for outcome in outcomes]:
         lines.append(f"Nor could {listing(others)} be tested.")
     if coverage.untested:
@@ -114,8 +119,10 @@ def _not_tested(coverage: Coverage, context: ReportContext) -> Fact | None:
         lines.append(f"{who} could not be tested yet: {listing(coverage.untested)}.")
     if coverage.partly_tested:
         lines.append(f"Tested on only some outcomes: {listing(coverage.partly_tested)}.")
+    if coverage.powerless:
+        lines.append(f"Too little data yet for even a large shift to show: {listing(coverage.powerless)}.")
     return (
-        Fact("Not tested", lines, "untested", "coverage" if coverage.untested or coverage.partly_tested else None)
+        Fact("Not tested", lines, "untested", "coverage" if coverage.tested or coverage.untested else None)
         if lines
         else None
     )
@@ -123,23 +130,25 @@ def _not_tested(coverage: Coverage, context: ReportContext) -> Fact | None:
 
 def _soundness(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> Fact:
     accounting, validation = tables["accounting"], tables["validation"]
-    failed = validation[~validation["success"].astype(bool)]
-    if accounting.empty:
-        return Fact("Data", ["Not sound." if len(failed) else "Not checked."], "failed" if len(failed) else "untested")
-    read = int(accounting["measurements"].sum())
+    failed = validation.loc[~validation["success"].astype(bool), "severity"]
+    if accounting.empty and failed.empty:
+        return Fact("Data", ["Not checked."], "untested")
     unsound = int(accounting.loc[accounting["quarantined"].astype(bool), "measurements"].sum())
-    set_aside = f"{unsound:,} of {counted(read, 'measurement')} set aside" if unsound else "nothing was set aside"
-    if (failed["severity"] == "stop").any() or (
-        context.failure and unsound > context.study.validation.max_bad_share * read
-    ):
-        return Fact("Data", [f"Not sound{f': {set_aside}' if unsound else ''}."], "failed", "quality")
-    doubts = int((failed["severity"] == "warning").sum())
-    remarks = f"{set_aside}; {counted(doubts, 'warning')}." if doubts else f"{set_aside}."
+    made = unsound + int(accounting.loc[accounting["disposition"].isin([USED, BEFORE_FIX]), "measurements"].sum())
+    set_aside = f"{unsound:,} of {counted(made, 'measurement')} set aside" if unsound else "nothing set aside"
+    if failed.eq("stop").any() or unsound > context.study.validation.max_bad_share * made:
+        return Fact("Data", [f"Not sound: {set_aside}." if unsound else "Not sound."], "failed", "quality")
+    if not made:
+        return Fact("Data", ["The extract holds no measurement to test."], "untested", "quality")
+    doubts = int(failed.eq("warning").sum())
+    remarks = f"{set_aside}; {counted(doubts, 'warning')}" if doubts else set_aside
     if context.warnings:
-        return Fact("Data", [f"See the warning above. Of the rows that came, {remarks}"], "watch", "quality")
-    if unsound or doubts:
-        return Fact("Data", [f"Usable: {remarks}"], "watch", "quality")
-    return Fact("Data", [f"Sound: {counted(context.rows_read, 'row')} read, and {remarks}"], "clear", "quality")
+        return Fact("Data", [f"See the warning above. Of what was read, {remarks}."], "watch", "quality")
+    if doubts or unsound > _FEW * made:
+        return Fact("Data", [f"Usable: {remarks}."], "watch", "quality")
+    if unsound:
+        return Fact("Data", [f"Sound, but for {remarks}."], "clear", "quality")
+    return Fact("Data", [f"Sound: {counted(made, 'measurement')}, {remarks}."], "clear", "quality")
 
 
 def _sentence(text: str) -> str:

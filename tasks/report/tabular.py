@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from evalqc.tasks.wording import Wording
+from evalqc.tasks.wording import Wording, listing
 
 NOTHING = "–"
 _MOST_ROWS = 300
@@ -58,6 +58,10 @@ def estimate(title: str, source: str) -> Column:
 def signed(value: float, wording: Wording) -> str:
     text = wording.number(abs(value))
     return f"{'+' if value > 0 else '−'}{text}" if text.strip("0.") else text
+
+
+def some_or_all(outcomes: Sequence[str], total: int) -> str:
+    return "all outcomes" if len(outcomes) == total > 1 else listing(outcomes)
 
 
 def natural(name: str) -> list[tuple[int, str]]:

@@ -1,4 +1,5 @@
 import datetime as dt
+import math
 
 import pandas as pd
 import pytest
@@ -46,9 +47,10 @@ def test_a_quiet_night_says_so(quiet):
         assert words in text
 
 
-def test_a_check_that_found_nothing_is_not_asked_for_again(flagged):
-    text = screen(flagged, cases=(case(state="closed", finding="nothing-found"),))
-    assert "No check is due" in text
+@pytest.mark.parametrize(("state", "verdict"), [("closed", "No check is due"), ("checked", "No new check")])
+def test_a_check_that_found_nothing_is_not_asked_for_again(flagged, state, verdict):
+    text = screen(flagged, cases=(case(state=state, finding="nothing-found"),))
+    assert verdict in text
     assert "Already checked A33" in text
     assert "Check audiometer" not in text
 
@@ -96,6 +98,13 @@ def test_a_first_night_is_not_a_pass():
     assert "No check" not in text
 
 
+def test_a_test_that_could_not_have_flagged_is_not_a_pass(quiet):
+    html = render_report({**quiet, "standings": quiet["standings"].assign(detectable_shift=math.inf)}, context_for(ONE))
+    assert "too early to tell" in first_screen(html)
+    assert "even a large shift to show: E1, E2" in first_screen(html)
+    assert "unknown" not in html
+
+
 def test_a_failed_run_gives_its_cause_and_keeps_the_open_cases():
     text = screen(no_tables(), failure="No extract matches extracts/*.csv.", cases=(case(),))
     for words in ("This run did not finish", "No extract matches", "Case 1", "Data Not checked."):
@@ -110,11 +119,14 @@ def test_a_stale_extract_is_neither_quiet_nor_sound(quiet):
     assert "Sound" not in text
 
 
-@pytest.mark.parametrize(("unsound", "failure", "verdict"), [(80, None, "Usable"), (2000, "Too much.", "Not sound")])
+@pytest.mark.parametrize(
+    ("unsound", "failure", "verdict"),
+    [(8, None, "Sound, but for"), (80, None, "Usable:"), (2000, "Too much.", "Not sound:")],
+)
 def test_measurements_set_aside_are_counted(quiet, unsound, failure, verdict):
-    bad = quiet["accounting"].assign(quarantined=True, measurements=unsound)
+    bad = quiet["accounting"].assign(disposition="value_in_range", quarantined=True, measurements=unsound)
     text = screen({**quiet, "accounting": pd.concat([quiet["accounting"], bad])}, failure=failure)
-    assert f"{verdict}: {unsound:,} of {8000 + unsound:,} measurements set aside" in text
+    assert f"{verdict} {unsound:,} of {8000 + unsound:,} measurements set aside" in text
 
 
 def test_a_one_off_analysis_speaks_of_no_cases_or_earlier_runs(quiet):

@@ -50,10 +50,11 @@ def test_shortened_names_keep_the_end_that_tells_them_apart():
     assert shortened("Northern regional clinic 1") != shortened("Northern regional clinic 2")
 
 
-def test_the_funnel_narrows_with_the_root_of_the_caseload(tables):
-    chart = funnel_chart(drawable(tables["standings"], "8 kHz"), HEARING)
+@pytest.mark.parametrize("spread", [0.0, 2.0])
+def test_the_funnel_narrows_with_the_caseload_down_to_the_ordinary_spread(tables, spread):
+    chart = funnel_chart(drawable(tables["standings"], "8 kHz"), HEARING, spread)
     inner = next(curve for curve in chart.curves if curve.legend == "95% limits")
-    np.testing.assert_allclose(np.abs(inner.y), 1.96 * 15 / np.sqrt(np.exp(inner.x)), rtol=1e-4)
+    np.testing.assert_allclose(np.abs(inner.y), 1.96 * np.sqrt(15**2 / np.exp(inner.x) + spread**2), rtol=1e-4)
 
 
 def test_the_course_marks_onset_and_repair(tables):
@@ -98,7 +99,7 @@ def test_the_heat_map_puts_a_shift_in_its_own_cell(tables):
     profile = tables["profile"].assign(shift=0.0, lower=-2.0, upper=2.0)
     cell = profile.eval("evaluator == 'E7' and side == 'left' and outcome == '6 kHz'")
     profile.loc[cell, ["shift", "lower", "upper"]] = [-15.0, -17.0, -13.0]
-    heat = heat_map({"profile": profile}, [], FREQUENCIES, HEARING)
+    heat = heat_map({"profile": profile}, [], dict.fromkeys(FREQUENCIES, 0.0), HEARING)
     assert [side for side, _ in heat.sides] == ["Right ear", "Left ear"]
     assert heat.first[0].name == "E7"
     assert heat.first[0].groups == [[("", "0")] * 7, [*[("", "0")] * 5, ("l3", "−15"), ("", "0")]]

@@ -80,7 +80,7 @@ def _findings(rows, outcomes):
     return {
         "flags": rows[rows["status"] == "flag"],
         "watch": rows[rows["status"] == "watch"],
-        "signals": rows.assign(detector="recent", statistic=19.25, threshold=14.5),
+        "signals": rows.assign(detector="recent", statistic=19.25, threshold=14.5, pooled=False),
     }
 
 
