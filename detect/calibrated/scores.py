@@ -1,4 +1,4 @@
-"""Scaled, bounded scores for each visit, in channels: each outcome's level and asymmetry, and each pooled over outcomes.
+"""Scaled, bounded scores for each visit, in channels: each outcome's level and asymmetry, and both pooled.
 
 Where nobody is at fault, a score has mean 0 and a variance in proportion to 1 / weight. Weight 0 means not measured.
 """

@@ -11,7 +11,7 @@ _LEAST_FREEDOM = 2.0
 
 
 def between_variance(contrasts: Floats, variances: Floats, members: Mask) -> Floats:
-    """For each row, the t at which contrasts^2 / (variances + t), capped, has its normal mean; 0 if it is under that."""
+    """For each row, the t at which contrasts^2 / (variances + t), capped, has its normal mean; or 0."""
     squares = np.where(members, contrasts, 0) ** 2
     variances = np.where(members, variances, 1)
     target = _EXPECTED * np.maximum(members.sum(axis=1) - 1, 1)

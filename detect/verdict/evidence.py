@@ -124,6 +124,16 @@ class Evidence:
             return self.paper_obstacle(outcome) or "The covariates cannot be told apart from the evaluators. Use fewer."
         return "There are too few measurements to estimate their ordinary scatter."
 
+    @property
+    def untestable(self) -> dict[str, str]:
+        return {name: reason for outcome, name in enumerate(self.outcomes) if (reason := self.obstacle(outcome))}
+
+    def explain_untestable(self) -> str:
+        reasons = self.untestable
+        if len(set(reasons.values())) == 1:
+            return next(iter(reasons.values()))
+        return " ".join(f"{name}: {reason}" for name, reason in reasons.items())
+
     def _paper_test(self, outcome: str) -> PaperTest | str:
         fits, effects = self.fit_tables["fits"], self.fit_tables["effects"]
         fit = fits[fits["outcome"] == outcome].iloc[0]

@@ -12,12 +12,12 @@ Record = dict[str, Any]
 
 _SUBJECT = {"evaluator": "str", "device": "str"}
 _SHIFT = {"participants": "int64", "shift": "float64", "lower": "float64", "upper": "float64"}
-_DAY = "datetime64[ms]"
+DAY = "datetime64[ms]"
 _FINDING = {
     **_SUBJECT,
     **{"outcome": "str", "outcomes": "object", "side": "str", "detectors": "object"},
     **_SHIFT,
-    **{"onset": _DAY, "first_date": _DAY, "last_date": _DAY},
+    **{"onset": DAY, "first_date": DAY, "last_date": DAY},
     **{"devices": "object", "evaluators": "object", "follows": "str"},
 }
 COLUMNS: dict[str, dict[str, str]] = {
@@ -38,25 +38,22 @@ COLUMNS: dict[str, dict[str, str]] = {
     "signals": {
         **_SUBJECT,
         **{"outcome": "str", "detector": "str", "status": "str", "statistic": "float64", "threshold": "float64"},
-        **{"side": "str", "onset": _DAY},
+        **{"side": "str", "onset": DAY},
         **_SHIFT,
         "pooled": "bool",
     },
     "flags": _FINDING,
     "watch": _FINDING,
     "profile": {**_SUBJECT, "outcome": "str", "side": "str", "since_onset": "bool", **_SHIFT},
-    "course": {**_SUBJECT, "outcome": "str", "start": _DAY, "end": _DAY, "before_fix": "bool", **_SHIFT},
+    "course": {**_SUBJECT, "outcome": "str", "start": DAY, "end": DAY, "before_fix": "bool", **_SHIFT},
 }
 
 
-def frame(name: str, records: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
+def typed_frame(columns: Mapping[str, str], records: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
     """A column that a record lacks is missing there."""
     records = list(records)
     return pd.DataFrame(
-        {
-            column: pd.Series([record.get(column) for record in records], dtype=kind)
-            for column, kind in COLUMNS[name].items()
-        }
+        {name: pd.Series([record.get(name) for record in records], dtype=kind) for name, kind in columns.items()}
     )
 
 

@@ -9,7 +9,7 @@ from evalqc.detect.options import Options
 from evalqc.detect.verdict import details, standings
 from evalqc.detect.verdict.evidence import Evidence, Tables
 from evalqc.detect.verdict.findings import Finding, findings_of
-from evalqc.detect.verdict.frames import COLUMNS, Record, frame
+from evalqc.detect.verdict.frames import COLUMNS, Record, typed_frame
 
 
 def judge_study(
@@ -43,7 +43,7 @@ class Verdict:
             "profile": lambda: details.profile_records(evidence, self.findings),
             "course": lambda: details.course_records(evidence, self.findings),
         }
-        return frame(name, records[name]())
+        return typed_frame(COLUMNS[name], records[name]())
 
     def _steps(self) -> Iterator[Record]:
         for method in dict.fromkeys((self.evidence.options.method, "paper")):

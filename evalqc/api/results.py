@@ -1,0 +1,182 @@
+"""What the API returns. A table is computed when it is first asked for."""
+
+import html
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from evalqc.detect.fitting import effects_of
+from evalqc.detect.verdict import Verdict
+from evalqc.detect.verdict.frames import COLUMNS, typed_frame
+from evalqc.detect.verdict.paper import HALF_WIDTH, PaperTest
+from evalqc.detect.verdict.standings import step_records
+from evalqc.errors import SettingsError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STEP_COLUMNS = ["step", "evaluator", "statistic", "critical_value", "flagged"]
+_STEPS_SHOWN = 20
+
+
+class _Printable:
+    def _summary(self) -> tuple[list[str], pd.DataFrame]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        lines, steps = self._summary()
+        table = steps.to_string(index=False, float_format="{:.2f}".format, max_rows=_STEPS_SHOWN)
+        return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines) + f"\n\n{table}"
+
+    def _repr_html_(self) -> str:
+        lines, steps = self._summary()
+        heading, *rest = map(html.escape, lines)
+        table = steps.to_html(index=False, float_format="{:.2f}".format, max_rows=_STEPS_SHOWN, border=0, escape=True)
+        paragraphs = "".join(f"<p>{line}</p>" for line in rest)
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{heading}</strong></p>{paragraphs}{table}</div>'
+
+
+class Outliers(_Printable):
+    """The result of `find_outliers`."""
+
+    def __init__(self, verdict: Verdict, dropped: dict[str, int]) -> None:
+        self._verdict, self._evidence = verdict, verdict.evidence
+        self.flagged: list[str] = self._evidence.flagged()
+        self.flagged_devices: list[str] = self._evidence.flagged("device")
+        self.untestable: dict[str, str] = self._evidence.untestable
+        self.dropped = dropped
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        """Each step of the stepwise test under the method chosen."""
+        steps = typed_frame(COLUMNS["steps"], step_records(self._evidence, self._evidence.options.method))
+        return steps[[*_STEP_COLUMNS, "outcome"]]
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """Each evaluator's stage I effect, shift from the others and status, indexed by evaluator."""
+        fitted = self._evidence.fit_tables["effects"][["outcome", "evaluator", "effect", "standard_error"]]
+        table = self._standings.merge(fitted, on=["outcome", "evaluator"], how="left")
+        first = ["evaluator", "participants", "effect", "standard_error", "shift", "lower", "upper", "status"]
+        table = table[[*first, "detectable_shift", "paper_flag", "reason", "outcome"]]
+        return table.set_axis(table["evaluator"].rename(None))
+
+    @cached_property
+    def findings(self) -> pd.DataFrame:
+        """What was seen in each flagged evaluator or device: size, onset, side and outcomes."""
+        return self._verdict.table("flags")
+
+    @cached_property
+    def watch(self) -> list[str]:
+        """Evaluators whom the paper's method flags and the calibrated one does not."""
+        return [name for name in self._evidence.paper_flags if name not in self.flagged]
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """The covariates' stage I coefficients."""
+        return self._evidence.fit_tables["coefficients"][["term", "estimate", "standard_error", "outcome"]]
+
+    @cached_property
+    def alphas(self) -> pd.DataFrame:
+        """Who would be flagged at a range of alphas, outcome by outcome."""
+        return self._verdict.table("alphas")
+
+    @cached_property
+    def outcomes(self) -> pd.DataFrame:
+        """Each outcome's trimmed mean, the spread between its evaluators, and what its test had to decide."""
+        table, fits = self._verdict.table("outcomes"), self._evidence.fit_tables["fits"]
+        return table.assign(
+            notes=[[*first, *second] for first, second in zip(fits["notes"], table["notes"], strict=True)]
+        )
+
+    def covariance(self, outcome: str | None = None) -> pd.DataFrame:
+        """Of the stage I effects, labelled by evaluator."""
+        evaluators, _, matrix = effects_of(self._evidence.fit_tables, self._chosen(outcome))
+        return pd.DataFrame(matrix, index=evaluators, columns=evaluators)
+
+    def plot(self, outcome: str | None = None) -> "Figure":
+        """Each evaluator's shift with its interval, like the paper's Figure 1."""
+        from evalqc.tasks.report.figures import effects_figure
+        from evalqc.tasks.wording import Wording
+
+        return effects_figure(self._standings, Wording(), self._chosen(outcome))
+
+    @cached_property
+    def _standings(self) -> pd.DataFrame:
+        return self._verdict.table("standings")
+
+    def _chosen(self, outcome: str | None) -> str:
+        known = self._evidence.outcomes
+        if outcome is None:
+            return next(name for name in known if name not in self.untestable)
+        if str(outcome) not in known:
+            raise SettingsError(f"There is no outcome {outcome!r} in this result. Choose from: {', '.join(known)}.")
+        return str(outcome)
+
+    def _summary(self) -> tuple[list[str], pd.DataFrame]:
+        from evalqc.tasks.wording import Wording, counted, findings_in, listing
+
+        options = self._evidence.options
+        untested = (self._standings["status"] == "untestable").groupby(self._standings["evaluator"]).all()
+        flagged = [*self.flagged, *(f"device {name}" for name in self.flagged_devices)]
+        lines = [
+            f"Flagged: {listing(flagged) or 'nobody'} ({counted(int((~untested).sum()), 'evaluator')} tested; "
+            f"{options.method} method, alpha {options.alpha:g})",
+            *(" ".join(Wording().evidence(finding)) for finding in findings_in(self.findings)),
+            *([f"Watch, flagged by the paper's method only: {listing(self.watch)}."] if self.watch else []),
+            *([f"Could not be tested: {listing(untested.index[untested].tolist())}."] if untested.any() else []),
+            *(f"{name} could not be tested. {reason}" for name, reason in self.untestable.items()),
+            *([describe_dropped(self.dropped)] if self.dropped else []),
+            *dict.fromkeys(f"Note: {note}" for notes in self.outcomes["notes"] for note in notes),
+        ]
+        if len(self._evidence.outcomes) == 1:
+            return lines, self.steps[_STEP_COLUMNS]
+        return lines, self.steps.loc[self.steps["flagged"] | (self.steps["step"] == 1), ["outcome", *_STEP_COLUMNS]]
+
+
+class StepwiseResult(_Printable):
+    """The result of `stepwise_test`."""
+
+    def __init__(self, test: PaperTest) -> None:
+        self._test = test
+        self.flagged: list[str] = list(test.flagged)
+        self.steps = pd.DataFrame(test.step_columns())
+        self.notes: list[str] = list(test.steps.notes)
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """Each effect, and its shift from the trimmed mean with a 95% interval, indexed by evaluator."""
+        (evaluators, effects, covariance), contrasts = self._test.fit, self._test.contrasts
+        margins = HALF_WIDTH * contrasts.standard_errors
+        table = {
+            "evaluator": evaluators,
+            "effect": effects,
+            "standard_error": covariance.diagonal() ** 0.5,
+            "shift": contrasts.shifts,
+            "lower": contrasts.shifts - margins,
+            "upper": contrasts.shifts + margins,
+            "status": ["flag" if name in self.flagged else "clear" for name in evaluators],
+        }
+        return pd.DataFrame(table, index=evaluators)
+
+    def plot(self) -> "Figure":
+        """Each evaluator's shift with its interval, like the paper's Figure 1."""
+        from evalqc.tasks.report.figures import effects_figure
+        from evalqc.tasks.wording import Wording
+
+        # The caseloads are unknown here, and nobody is to be left out of the picture for a small one.
+        return effects_figure(self.effects.assign(outcome="Effects", participants=float("inf")), Wording(), "Effects")
+
+    def _summary(self) -> tuple[list[str], pd.DataFrame]:
+        from evalqc.tasks.wording import listing
+
+        tested = f"{len(self._test.fit.evaluators):,} evaluators tested; alpha {self._test.options.alpha:g}"
+        lines = [f"Flagged: {listing(self.flagged) or 'nobody'} ({tested})", *(f"Note: {note}" for note in self.notes)]
+        return lines, self.steps
+
+
+def describe_dropped(dropped: Mapping[str, int]) -> str:
+    counts = ", ".join(f"{count:,} without {name}" for name, count in dropped.items())
+    return f"Measurements left out for a missing value: {counts}." if dropped else ""

@@ -1,0 +1,107 @@
+"""Past nights replayed. Nothing is stored or sent."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from evalqc.cli.shared import JsonOption, StudyArgument, print_json, print_table, records, say, working
+
+if TYPE_CHECKING:
+    from evalqc.detect.verdict.backtest import Backtest
+    from evalqc.study.settings import Study
+
+
+def backtest(
+    study_file: StudyArgument,
+    extract: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Replay this file instead of the study's extract.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show when the nightly rule would first have flagged whom.
+
+    Each date of the extract is judged on the measurements up to that date. Recorded repairs play no part, and nothing
+    is stored or sent.
+
+    \b
+    Example:
+      evalqc backtest study.toml --extract last-year.csv
+    """
+    with working("Reading"):
+        from evalqc.detect.verdict.backtest import backtest_study
+        from evalqc.errors import SettingsError
+        from evalqc.study.settings import load_study
+        from evalqc.tasks.analysis import load_rows, options_for
+
+        study = load_study(study_file)
+        if study.columns.date is None:
+            raise SettingsError("A backtest needs the date of each measurement. Set `date` under [columns].")
+        rows = load_rows(study, extract)
+    with _progress() as progress:
+        result = backtest_study(rows, options_for(study, nightly=True), progress)
+    if as_json:
+        print_json(_document(result, study))
+    else:
+        _print_result(result, study)
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[int, int], None]]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+        task = bar.add_task("Replaying nights", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _document(result: "Backtest", study: "Study") -> dict[str, Any]:
+    flags = result.first_flags
+    return {
+        "method": study.detection.method,
+        "alpha": study.detection.alpha,
+        "first_date": result.dates[0].date(),
+        "last_date": result.dates[-1].date(),
+        "nights": len(result.dates),
+        "nights_tested": result.nights_tested,
+        "flagged": flags["evaluator"].dropna().tolist(),
+        "flagged_devices": flags["device"].dropna().tolist(),
+        "first_flags": records(flags),
+        "untested_outcomes": result.untestable,
+        "undated_measurements": result.undated,
+    }
+
+
+def _print_result(result: "Backtest", study: "Study") -> None:
+    from evalqc.tasks.wording import Wording, counted, day
+
+    words = Wording.of(study)
+    say(
+        f"Replayed {counted(len(result.dates), 'night')} from {day(result.dates[0])} to {day(result.dates[-1])} by the "
+        f"{study.detection.method} method; {result.nights_tested:,} had enough data to test."
+    )
+    if result.undated:
+        say(f"Left out: {counted(result.undated, 'measurement')} without a date.")
+    for outcome, reason in result.untestable.items():
+        say(f"{outcome} could not be tested. {reason}")
+    if result.first_flags.empty:
+        say("Nobody would have been flagged.")
+        return
+    say()
+    print_table(
+        ["First flagged", "Who", "Detector", "Outcome", "Participants by then"],
+        [
+            [
+                flag["date"],
+                words.subject(flag["evaluator"], flag["device"]),
+                flag["detector"],
+                flag["outcome"] or "all together",
+                flag["participants"],
+            ]
+            for flag in records(result.first_flags)
+        ],
+    )
