@@ -11,7 +11,6 @@ from evalqc.detect.gee import fit_gee
 from evalqc.detect.simulation.paper_design import EVALUATORS, OUTLYING_EFFECTS, paper_study
 from evalqc.detect.stepwise import stepwise
 
-PAPER_REPLICATES = 5000
 SIGMAS = (2.0, 6.0, 10.0)
 RHOS = (0.3, 0.5, 0.8)
 ALPHAS = (0.05, 0.1, 0.3)

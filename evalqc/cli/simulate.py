@@ -1,0 +1,201 @@
+"""Error rates by simulation: the paper's tables, or a study's own."""
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from evalqc.cli.shared import ExtractOption, JsonOption, print_json, print_table, records, say
+from evalqc.errors import SettingsError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PAPER_REPLICATES = 5000
+STUDY_REPLICATES = 100
+
+_TITLES = {
+    1: "Type I error, one measurement",
+    2: "True positive and true negative rates, one measurement",
+    3: "Type I error, two ears, alpha 0.05",
+    4: "True positive and true negative rates, two ears, alpha 0.05",
+}
+
+
+def simulate(
+    study_file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[STUDY]", help="A study file, to simulate on its data.", show_default=False),
+    ] = None,
+    extract: ExtractOption = None,
+    shifts: Annotated[
+        list[float] | None,
+        typer.Option(
+            "--shift",
+            metavar="SIZE",
+            help="A shift to plant, in the outcomes' units; repeat for more. Default: 5 and 10 dB for audiometry, "
+            "and otherwise half and one residual SD.",
+        ),
+    ] = None,
+    replicates: Annotated[
+        int | None,
+        typer.Option(
+            min=1, help=f"Default: {PAPER_REPLICATES} for the paper's tables, {STUDY_REPLICATES} for a study."
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The same seed gives the same figures.")] = 0,
+    workers: Annotated[int | None, typer.Option(min=1, help="Processes to use here. Default: one a core.")] = None,
+    dask_scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Run on this Dask cluster. Default: the study's, if it has one."),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure false alerts and power by simulation.
+
+    Without a study, regenerate Tables 1 to 4 of the paper. With one, deal its participants out to its evaluators at
+    random, plant shifts, and count the alerts. Nothing is stored or sent.
+
+    \b
+    Examples:
+      evalqc simulate --replicates 200
+      evalqc simulate study.toml --shift 10
+    """
+    if not all(math.isfinite(shift) and shift for shift in shifts or ()):
+        raise SettingsError("A shift should be a number other than 0. False alerts are measured in any case.")
+    if study_file is not None:
+        _on_study(
+            study_file, extract, shifts or [], replicates or STUDY_REPLICATES, seed, workers, dask_scheduler, as_json
+        )
+    elif shifts or extract:
+        raise SettingsError("--shift and --extract need a study file: evalqc simulate study.toml --shift 10")
+    else:
+        _on_paper(replicates or PAPER_REPLICATES, seed, workers, dask_scheduler, as_json)
+
+
+def _on_paper(replicates: int, seed: int, workers: int | None, dask_scheduler: str | None, as_json: bool) -> None:
+    with _running():
+        from evalqc.flows.simulate import simulate_paper
+
+        cells = simulate_paper(replicates, seed, workers, dask_scheduler)
+    if as_json:
+        print_json({"replicates": replicates, "seed": seed, "cells": records(cells)})
+    else:
+        _print_tables(cells, replicates, seed)
+
+
+def _on_study(
+    study_file: Path,
+    extract: Path | None,
+    shifts: list[float],
+    replicates: int,
+    seed: int,
+    workers: int | None,
+    dask_scheduler: str | None,
+    as_json: bool,
+) -> None:
+    from evalqc.study.settings import load_study
+
+    study = load_study(study_file)
+    scheduler = dask_scheduler or (None if workers else study.compute.dask_scheduler)
+    with _running():
+        from evalqc.flows.simulate import simulate_study
+
+        paths = {"study": study.file.absolute(), "extract": extract and extract.absolute()}
+        plan, rates = simulate_study(
+            **paths, replicates=replicates, shifts=tuple(shifts), seed=seed, workers=workers, dask_scheduler=scheduler
+        )
+    document = {
+        "study": study.name,
+        "method": plan.options.method,
+        "alpha": plan.options.alpha,
+        "replicates": replicates,
+        "seed": seed,
+        "participants": plan.participants,
+        "evaluators": plan.evaluators,
+        "days": plan.days,
+        "shift_unit": plan.shift_unit,
+        "untested_outcomes": plan.untested_outcomes,
+        "rates": records(rates),
+    }
+    (print_json if as_json else _print_rates)(document)
+
+
+@contextmanager
+def _running() -> Iterator[None]:
+    """A Prefect server, and a progress bar for a person at a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+        line = bar.add_task("Starting", total=None)
+
+        from evalqc.flows.progress import progress_to
+        from evalqc.flows.server import orchestration
+
+        def advance(done: int, total: int) -> None:
+            bar.update(line, description="Simulating", completed=done, total=total)
+
+        with orchestration(preload=["evalqc.flows.simulate"]), progress_to(advance):
+            yield
+
+
+def _print_tables(cells: "pd.DataFrame", replicates: int, seed: int) -> None:
+    say(f"{replicates:,} simulated studies a cell, seed {seed}. Each cell: estimate ± standard error (printed value).")
+    for table, title in _TITLES.items():
+        own, varied = cells[cells["table"] == table], "alpha" if table <= 2 else "rho"
+        say(f"\nTable {table}. {title}")
+        print_table(
+            ["Measure", "Variance", varied, *(f"sigma {sigma:g}" for sigma in own["sigma"].unique())],
+            [
+                [*keys, *map(_cell, records(row))]
+                for keys, row in own.groupby(["measure", "variance", varied], sort=False)
+            ],
+        )
+    outside = int((~cells["within_tolerance"]).sum())
+    say(f"\n{len(cells) - outside} of {len(cells)} cells are within tolerance of the printed value.")
+    if outside:
+        say("* marks the others. Tolerances: type I error 0.015 (0.03 at alpha 0.3), TPR 0.03, TNR 0.003.")
+    if outside and replicates < PAPER_REPLICATES:
+        say(f"They are meant for {PAPER_REPLICATES:,} replicates; with fewer, some cells miss by chance.")
+
+
+def _cell(cell: dict[str, Any]) -> str:
+    mark = "" if cell["within_tolerance"] else " *"
+    return f"{cell['estimate']:.4f} ± {cell['standard_error']:.4f} ({cell['printed']:.3f}){mark}"
+
+
+def _print_rates(document: dict[str, Any]) -> None:
+    say(
+        f"{document['study']}: {document['participants']:,} participants dealt out to {document['evaluators']:,} "
+        f"evaluators at random, {document['replicates']:,} times. Method {document['method']}, "
+        f"alpha {document['alpha']:g}, seed {document['seed']}."
+    )
+    for outcome, reason in document["untested_outcomes"].items():
+        say(f"{outcome} is left out, as it cannot be tested. {reason}")
+    say()
+    print_table(
+        ["Rule", "Fault", "Alerted", "95% interval", "Median participants until then"],
+        [_rate(rate, document) for rate in document["rates"]],
+    )
+    say("\nWith no fault, any alert counts, and is false. With one, only an alert on that evaluator counts.")
+    if document["days"] is None:
+        say("The study has no dates, so its nights cannot be replayed.")
+    elif document["method"] == "calibrated":
+        say("For the nightly rule, alpha is the chance of a false alert in 365 days.")
+
+
+def _rate(rate: dict[str, Any], document: dict[str, Any]) -> list[str]:
+    nightly, delay = rate["rule"] == "nightly", rate["median_participants"]
+    size = f"{rate['shift']:+g} {document['shift_unit']}".strip()
+    return [
+        f"nightly, over {document['days']:,} days" if nightly else "one look",
+        f"{size} {'from halfway' if nightly else 'throughout'}" if rate["shift"] else "none",
+        f"{rate['estimate']:.1%}",
+        f"{rate['lower']:.1%} to {rate['upper']:.1%}",
+        "" if delay is None else f"{delay:g}",
+    ]

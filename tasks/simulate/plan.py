@@ -1,0 +1,19 @@
+"""What the replicates of a simulation on a study's own data need to know. It holds no rows."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from evalqc.detect.options import Options
+from evalqc.detect.simulation.own_data import Shift
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    rows_file: Path
+    options: Options
+    shifts: tuple[Shift, ...]
+    shift_unit: str
+    participants: int
+    evaluators: int
+    days: int | None  # from the first date to the last
+    untested_outcomes: dict[str, str]  # left out of the simulation, and why
