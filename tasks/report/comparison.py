@@ -65,7 +65,7 @@ def funnel_chart(rows: pd.DataFrame, wording: Wording, spread: float = 0.0) -> C
     grid = np.linspace(x.start, x.end, 40)
     errors = standard_errors(rows) * np.sqrt(caseloads)
     typical = np.hypot(float(errors.median()) / np.sqrt(np.exp(grid)), spread)
-    y = value_axis(shift_title(wording), [*rows["shift"], *(sign * Z_95 * typical[0] for sign in (-1, 1))])
+    y = value_axis(shift_title(wording), rows["shift"], reach=np.nan_to_num(max(Z_95 * typical[0], 4 * typical[-1])))
     reach = "chance and ordinary spread" if spread else "chance"
     there_and_back = np.r_[grid, np.nan, grid]
     limits = [Curve(style, text, there_and_back, z * np.r_[typical, np.nan, -typical]) for style, text, z in _LIMITS]

@@ -86,11 +86,11 @@ def detectable_sentence(standings: pd.DataFrame, outcome: str, wording: Wording)
         return ""
     if not math.isfinite(typical := shifts.median()):
         return f"Most {wording.evaluator}s have too few participants yet for a shift of any size to be flagged."
-    worst = f"it takes {wording.amount(shifts.max())}" if math.isfinite(shifts.max()) else "no shift would be yet"
-    return (
-        f"In a typical {wording.evaluator}, a constant shift of {wording.amount(typical)} would probably have been "
-        f"flagged by now; in the one with the least data, {worst}."
-    )
+    usual, worst = wording.amount(typical), wording.amount(shifts.max())
+    sentence = f"In a typical {wording.evaluator}, a constant shift of {usual} would probably have been flagged by now"
+    if not math.isfinite(shifts.max()):
+        return f"{sentence}; in the least precise, no shift would be yet."
+    return f"{sentence}." if worst == usual else f"{sentence}; in the least precise, it takes {worst}."
 
 
 def _unflagged(standings: pd.DataFrame, outcome: str) -> pd.DataFrame:

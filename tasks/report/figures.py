@@ -40,7 +40,7 @@ def effects_figure(standings: pd.DataFrame, wording: Wording, outcome: str) -> F
     else:
         _draw(effects_chart(rows, wording), axes)
     if left_out := int((standings["outcome"] == outcome).sum()) - len(rows):
-        axes.set_title(f"{left_out:,} with too little data not shown", loc="right", fontsize="small")
+        axes.set_title(f"{left_out:,} not tested, so not shown", loc="right", fontsize="small")
     _keep_text_plain(figure)
     return figure
 

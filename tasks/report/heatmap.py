@@ -56,8 +56,9 @@ def heat_map(
     standing = {subject.finding.evaluator: subject.standing for subject in subjects}
     ranked = _most_unusual_first(profile, [name for name in standing if name is not None])
     names = ranked[: _MOST_CELLS // len(columns)]
-    wide = profile.pivot(index="evaluator", columns=["side", "outcome"], values=["shift", "z"])
-    shifts, scores = (wide[values].loc[names, columns].to_numpy(dtype=float) for values in ("shift", "z"))
+    wanted = pd.MultiIndex.from_tuples([(name, *column) for name in names for column in columns])
+    cells = profile.set_index(["evaluator", "side", "outcome"])[["shift", "z"]].reindex(wanted)
+    shifts, scores = (cells[values].to_numpy().reshape(len(names), -1) for values in ("shift", "z"))
     sides = {side: [outcome for other, outcome in columns if other == side] for side, _ in columns}
     typical_errors = profile.groupby("outcome")["error"].median()
     # Whole decibels, so that fourteen columns fit a phone.

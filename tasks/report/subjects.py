@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from evalqc.tasks.report.chart import shortened
 from evalqc.tasks.report.context import CaseView, ReportContext
 from evalqc.tasks.wording import Finding, Wording, capitalised, counted, day, findings_in, listing
 
@@ -31,7 +32,7 @@ class Subject:
 
     @property
     def short_name(self) -> str:
-        return self.finding.evaluator or self.name
+        return shortened(self.finding.evaluator or self.name, 40)
 
     @property
     def action(self) -> str:

@@ -64,7 +64,7 @@ def _verdict(coverage: Coverage, context: ReportContext, subjects: Sequence[Subj
     if 2 * len(coverage.powerless) > tested:
         return "untested", "No check is due, but it is too early to tell", f"{reach}, most on too little data."
     if coverage.untested or coverage.untested_outcomes:
-        tone = "untested" if coverage.untested_outcomes or 2 * tested < everyone else "clear"
+        tone = "untested" if coverage.untested_outcomes or 2 * tested <= everyone else "clear"
         return tone, "No check is due among those tested", f"{reach}."
     return "clear", "No check is due", f"{reach}."
 

@@ -71,6 +71,15 @@ def test_any_table_may_be_empty(tables, name):
     assert not re.search(r"\b(nan|NaT|None)\b[^.]", page.text)
 
 
+@pytest.mark.parametrize("audiometry", [True, False])
+@pytest.mark.parametrize("outcomes", [("y",), ("low", "high")])
+@pytest.mark.parametrize("sides", [(), ("left",), ("a", "b", "c", "d", "e")])
+def test_any_shape_of_study_gets_its_heat_map(audiometry, outcomes, sides):
+    tables = tables_for(2, outcomes, flagged=["A33"], sides=sides)
+    html = render_report(tables, context_for(outcomes, audiometry=audiometry))
+    assert len(re.findall(r'<td class="h\d">\+', html)) >= len(outcomes) * (len(sides) or 1)
+
+
 def test_a_download_is_the_table(html, tables):
     assert download(html, "steps").to_dict("records") == tables["steps"].to_dict("records")
 
@@ -81,10 +90,10 @@ def test_no_size_is_shown_that_could_be_one_participants_value(status, participa
     if status != "flag":
         tables |= {name: empty_table(name) for name in ("flags", "signals", "course")}
     for table in tables.values():
-        if "participants" in table and "evaluator" in table:
+        if "outcome" in table and "evaluator" in table:
             lone = table["evaluator"] == "Lone"
-            table.loc[lone, "participants"] = participants
-            table.loc[lone, table.columns.intersection(["shift", "lower", "upper", "effect"])] = 777.0
+            table.loc[lone, table.columns.intersection(["participants"])] = participants
+            table.loc[lone, table.columns.intersection(["shift", "lower", "upper", "effect", "statistic"])] = 777.0
     tables["standings"].loc[tables["standings"]["evaluator"] == "Lone", "status"] = status
     html = render_report(tables, context_for(TWO))
     assert "Lone" in download(html, "effects")["evaluator"].tolist()
