@@ -81,7 +81,7 @@ def test_any_shape_of_study_gets_its_heat_map(audiometry, outcomes, sides):
 
 
 def test_a_download_is_the_table(html, tables):
-    assert download(html, "steps").to_dict("records") == tables["steps"].to_dict("records")
+    assert download(html, "coefficients").to_dict("records") == tables["coefficients"].to_dict("records")
 
 
 @pytest.mark.parametrize(("status", "participants"), [("untestable", 3), ("clear", 1), ("flag", 1)])
