@@ -149,7 +149,9 @@ class LongOutcome(Section):
 def _outcome_form(outcome: Any) -> str | None:
     if isinstance(outcome, dict):
         return "long" if outcome.keys() & {"column", "where"} else "wide"
-    return {str: "column", LongOutcome: "long"}.get(type(outcome))
+    if isinstance(outcome, LongOutcome):
+        return "long"
+    return "column" if isinstance(outcome, str) else None
 
 
 Outcome = Annotated[

@@ -1,7 +1,7 @@
 """Columns of text cells. Each is a categorical, so that a spelling is parsed once however many rows have it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import ArrayLike, NDArray
 
-Cells = pd.Categorical
+Cells: TypeAlias = pd.Categorical
 Mask = NDArray[np.bool_]
 
 _PADDING = " \t\r\n\x0b\x0c\x00\x1a\xa0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"

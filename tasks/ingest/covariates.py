@@ -57,7 +57,7 @@ def _as_categories(name: str, column: Cells, participants: Cells) -> Cells:
 
 
 def _refuse_ids(name: str, column: Cells, participants: Cells) -> None:
-    if len(column.categories) > _MANY_LEVELS and identifiers.is_one_to_one(column, participants):
+    if len(column.categories) > _MANY_LEVELS and identifiers.is_personal(column, participants):
         raise InputError(
             f"Covariate `{name}` has another value for every participant, so it looks like an id. "
             "Take it out of the covariates."

@@ -115,6 +115,8 @@ class FieldReader:
         return cells.respell(column, spelled)
 
     def _numbers(self, column: Cells, name: str) -> Cells:
+        if numerals.has_only_whole_numbers(column):
+            return column
         mark = self.request.options.decimal or self._decimal_mark(column, name)
         return numerals.respell_numbers(column, mark, self.units, points_are_decimal=self.table.delimiter is None)
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from evalqc.tasks.ingest import cells
 from evalqc.tasks.ingest.cells import Cells
@@ -44,8 +45,8 @@ def merge_spellings(column: Cells, aliases: Mapping[str, str]) -> tuple[Cells, d
     return cells.respell(column, names), merged
 
 
-def is_one_to_one(column: Cells, participants: Cells) -> bool:
-    """Whether nearly every value belongs to one participant, and nearly every participant has their own."""
+def is_personal(column: Cells, participants: Cells) -> bool:
+    """Whether nearly every value belongs to a single participant."""
     known = (column.codes >= 0) & (participants.codes >= 0)
-    pairs = np.unique(column.codes[known].astype(np.int64) * len(participants.categories) + participants.codes[known])
+    pairs = pd.unique(column.codes[known].astype(np.int64) * len(participants.categories) + participants.codes[known])
     return len(pairs) <= 1.02 * len(column.categories)

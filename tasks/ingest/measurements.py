@@ -45,8 +45,9 @@ def read_measurements(sources: Sequence[Source], study: Study) -> Ingested:
     """Every outcome cell of the sources, in their order. The result depends on the arguments alone."""
     account = Account()
     records, layout = combine(sources, study, account)
-    in_no_series = ~np.logical_or.reduce([_selects(series, records) for series in layout.series])
-    records = account.skip(records, in_no_series, "matches no outcome's `where`")
+    per_row = sum((_selects(series, records) for series in layout.series), np.zeros(len(records), np.int32))
+    limits.check_count("The extract", int(per_row.sum()), limits.MEASUREMENTS, "measurements")
+    records = account.skip(records, per_row == 0, "matches no outcome's `where`")
     measurements = conform("measurements", _long_table(records, layout, study, account.notes))
     measurements["outcome"] = measurements["outcome"].cat.set_categories(list(study.outcomes))
     notes = list(dict.fromkeys(account.notes))
@@ -67,7 +68,6 @@ def _selects(series: Series, records: Records) -> Mask:
 
 def _long_table(records: Records, layout: Layout, study: Study, notes: list[str]) -> pd.DataFrame:
     selected = np.column_stack([_selects(series, records) for series in layout.series])
-    limits.check_count("The extract", int(selected.sum()), limits.MEASUREMENTS, "measurements")
     row, series = (index.astype(np.int32) for index in np.nonzero(selected))
     described, unreadable = _describe_rows(records, layout, study, notes)
     columns: dict[str, Any] = {name: column[row] for name, column in described.items()}
@@ -165,8 +165,8 @@ def _first_of(problems: dict[str, Mask]) -> Cells:
 def _remarks(selected: Mask, status: NDArray[np.int8], layout: Layout, study: Study) -> list[str]:
     remarks = [
         f"No row matches the `where` of outcome `{one.outcome}`."
-        for one, matched in zip(layout.series, selected.any(axis=0), strict=True)
-        if one.where and not matched
+        for position, one in enumerate(layout.series)
+        if one.where and not selected[:, position].any()
     ]
     if count := int((status == notations.NO_RESPONSE).sum()):
         amount = f"{study.values.stand_in:g} {study.values.unit or ''}".strip()

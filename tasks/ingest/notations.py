@@ -53,11 +53,14 @@ def is_special_missing(text: str) -> bool:
 
 def is_code(column: Cells, codes: Iterable[float | str]) -> NDArray[np.bool_]:
     """Which categories are among the codes; 666, 666.0 and "666" are one code."""
-    spelled = cells.from_texts([str(code) for code in codes]).categories
-    numbers = to_floats(column.categories)
-    found = np.isin(numbers, to_floats(spelled))
-    words = set(map(loose, spelled))
-    found[np.isnan(numbers)] = [loose(text) in words for text in column.categories[np.isnan(numbers)]]
+    return _among(codes, to_floats(column.categories), column)
+
+
+def _among(codes: Iterable[float | str], numbers: NDArray[np.float64], column: Cells) -> NDArray[np.bool_]:
+    spelled = [loose(str(code)) for code in codes]
+    found, is_word = np.isin(numbers, to_floats(spelled)), np.isnan(numbers)
+    if spelled and is_word.any():
+        found[is_word] = [loose(text) in spelled for text in column.categories[is_word].tolist()]
     return found
 
 
@@ -77,8 +80,8 @@ def read_values(column: Cells, values: Values) -> tuple[NDArray[np.float64], NDA
     status = np.full(len(numbers), MEASURED)
     words = np.isnan(numbers)
     status[words] = [status_of_word(text, values) or MEASURED for text in column.categories[words].tolist()]
-    status[is_code(column, values.missing)] = DECLARED_MISSING
-    status[is_code(column, values.no_response)] = NO_RESPONSE
+    status[_among(values.missing, numbers, column)] = DECLARED_MISSING
+    status[_among(values.no_response, numbers, column)] = NO_RESPONSE
     numbers[status != MEASURED] = np.nan
     numbers[status == NO_RESPONSE] = np.nan if values.stand_in is None else values.stand_in
     return cells.per_row(column, numbers, np.nan), cells.per_row(column, status, NOT_MEASURED)

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from evalqc.tasks.ingest import cells
@@ -25,11 +27,11 @@ _TYPOGRAPHY = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014"
 _SPREADSHEET_TEXT = re.compile(r"""^(?:="(.*)"|'(.+))$""")
 
 
-def to_floats(texts: pd.Index) -> NDArray[np.float64]:
+def to_floats(texts: pd.Index | Sequence[str]) -> NDArray[np.float64]:
     """The finite numbers among plainly spelled texts, and NaN for the rest."""
-    plain = np.asarray(texts.str.fullmatch(_PLAIN), dtype=bool)
-    numbers = np.full(len(texts), np.nan)
-    numbers[plain] = texts[plain].astype("float64[pyarrow]").to_numpy(dtype=float)
+    spelled = pa.array(texts, pa.large_string())
+    plain = pc.if_else(pc.match_substring_regex(spelled, f"^({_PLAIN})$"), spelled, None)
+    numbers = np.asarray(plain.cast(pa.float64()))
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
@@ -62,6 +64,11 @@ def doubtful_marks(column: Cells, units: Sequence[str]) -> set[str]:
     texts = column.categories[column.categories.str.contains(r"[.,][0-9]{3}(?:[^0-9]|$)")]
     bare = (_bare(text, units) for text in texts.tolist())
     return {text[-4] for text in bare if re.fullmatch(_EITHER_MARK, text)}
+
+
+def has_only_whole_numbers(column: Cells) -> bool:
+    """The usual case, in which there is nothing to decide or respell."""
+    return bool(column.categories.str.fullmatch(r"-?[0-9]+(\.0)?").all())
 
 
 def respell_numbers(column: Cells, mark: str, units: Sequence[str], *, points_are_decimal: bool) -> Cells:

@@ -18,7 +18,7 @@ def read_ids(field: Field, column: Cells, participants: Cells, aliases: Mapping[
     role, place = field.role, f"Column `{field.column}`"
     remedy = f"Check that `{role}` under [columns] names the right column."
     limits.check_count(place, len(column.categories), limits.EVALUATORS, f"{role}s", remedy)
-    if len(column.categories) > _MANY_EVALUATORS and identifiers.is_one_to_one(column, participants):
+    if len(column.categories) > _MANY_EVALUATORS and identifiers.is_personal(column, participants):
         raise InputError(f"{place} has another value for every participant, so it cannot name the {role}. {remedy}")
     ids, merged = identifiers.merge_spellings(column, aliases)
     if merged:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 from evalqc.errors import InputError
 from evalqc.tasks.ingest import limits
-from evalqc.tasks.ingest.formats.encoding import choose_encoding
+from evalqc.tasks.ingest.formats.encoding import STRAY_BYTES_ARE_WESTERN, choose_encoding
 from evalqc.tasks.ingest.formats.grid import Row, find_header, read_grid
 from evalqc.tasks.ingest.formats.table import Request, Table
 
@@ -19,18 +19,32 @@ _SAMPLE_CHARACTERS = limits.MIB
 
 def read_delimited(request: Request) -> Table:
     encoding, guessed = choose_encoding(request)
+    _check_lines(request)
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
-    with request.path.open(encoding=encoding, newline="") as file:
+    with request.path.open(encoding=encoding, errors=STRAY_BYTES_ARE_WESTERN, newline="") as file:
         delimiter = request.options.delimiter or _choose_delimiter(file.read(_SAMPLE_CHARACTERS), request)
         file.seek(0)
         table = read_grid(_rows(file, delimiter, request), request)
     table.delimiter = delimiter
     if guessed:
+        read_as = "UTF-8, with its stray bytes as cp1252" if encoding == "utf-8" else encoding
         table.notes.append(
-            f"{request.name} is not UTF-8 and was read as {encoding}. "
+            f"{request.name} is not all valid UTF-8. It was read as {read_as}. "
             f"If names look wrong, set `encoding` under {request.section}."
         )
     return table
+
+
+def _check_lines(request: Request) -> None:
+    """Refuse an endless line or too many rows before any is parsed."""
+    lines = 0
+    with request.path.open("rb") as file:
+        while block := file.read(limits.LINE_BYTES):
+            breaks = block.count(b"\n") or block.count(b"\r")
+            if not breaks and len(block) == limits.LINE_BYTES:
+                limits.check_size(f"A line of {request.name}", len(block) + 1, limits.LINE_BYTES)
+            lines += breaks
+            limits.check_count(request.name, lines - 1, limits.ROWS, "rows")
 
 
 def _choose_delimiter(sample: str, request: Request) -> str:

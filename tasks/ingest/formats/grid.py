@@ -4,11 +4,11 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from evalqc.errors import InputError
 from evalqc.tasks.ingest import cells, limits
@@ -21,6 +21,11 @@ Row = list[str]
 _CELLS_PER_BATCH = 50_000
 _NUMBER = re.compile(r"[+-]?\d*[.,]?\d+")
 _PROSE = re.compile(r"\S\s+\S+\s+\S|^[#*(]|:( |$)|^(?i:total|notes?|end|exported)\b")
+_SUMMARY_WORDS = [
+    spell(word)
+    for word in ("Total", "Totals", "Grand Total", "Sum", "Mean", "Average")
+    for spell in (str, str.lower, str.upper)
+]
 _FREQUENCY_HEADERS = {"125", "250", "500", "750", "1000", "1500", "2000", "3000", "4000", "6000", "8000"}
 
 
@@ -81,28 +86,39 @@ class _Body:
 
     def data_rows(self, rows: Iterable[Row], first_number: int) -> Iterator[Row]:
         width, first_name = len(self.header), self.header[0]
-        number, previous_data, last_allowed = first_number - 1, first_number - 1, first_number + limits.ROWS - 1
+        number = previous_data = first_number - 1
+        summary_words = set(_SUMMARY_WORDS)
+        summaries: dict[int, Row] = {}
         for number, row in enumerate(rows, first_number):
-            if number > last_allowed:
-                limits.check_count(self.file, number - first_number + 1, limits.ROWS, "rows")
-            plain = len(row) == width and row[0] != first_name and row[0].strip() and row[-1].strip()
-            if not plain:
+            if not (len(row) == width and row[0] != first_name and row[0].strip() and row[-1].strip()):
                 if reason := self._reason_to_skip(row, after_gap=number > previous_data + 1):
-                    self.skipped[reason] += 1
-                    self.left_out.append(number)
+                    self._skip(number, reason)
                     continue
                 row = self._fitted(row, number)
+            if row[0] in summary_words:
+                summary_words.remove(row[0])
+                summaries[number] = row
+                continue
+            if summaries:  # data follows, so `Total` was a value like any other
+                yield from summaries.values()
+                summaries.clear()
             previous_data = number
             yield row
+        for summary in summaries:
+            self._skip(summary, "summary row under the table")
         self.numbers = range(first_number, number + 1)
 
-    def row_numbers(self) -> np.typing.NDArray[np.int64]:
+    def _skip(self, number: int, reason: str) -> None:
+        self.skipped[reason] += 1
+        self.left_out.append(number)
+
+    def row_numbers(self) -> NDArray[np.int64]:
         every = np.arange(self.numbers.start, self.numbers.stop, dtype=np.int64)
         return np.delete(every, np.array(self.left_out, dtype=np.int64) - self.numbers.start)
 
     def mark_misshapen(self, table: Table) -> None:
         # Some programs drop a row's trailing blanks. In a file that writes them, a short row has lost a cell somewhere.
-        broken = sorted(self.long + (self.short if self.writes_trailing_blanks else []))
+        broken = sorted({*self.long, *(self.short if self.writes_trailing_blanks else ())}.difference(self.left_out))
         if len(broken) > len(table.row_numbers) / 2:
             raise InputError(
                 f"Most rows of {self.file} do not have the header's {len(self.header)} cells, from row {broken[0]} on. "
@@ -144,9 +160,10 @@ class _Body:
 
 def _collect(rows: Iterator[Row], positions: dict[str, int], width: int) -> dict[str, cells.Cells]:
     chunks: dict[str, list[pa.Array]] = {name: [] for name in positions}
-    while batch := list(itertools.islice(rows, max(100, _CELLS_PER_BATCH // width))):
+    # A batch is one flat list of cells: thousands of live rows would keep the garbage collector busy.
+    while batch := list(itertools.chain.from_iterable(itertools.islice(rows, max(100, _CELLS_PER_BATCH // width)))):
         for name, position in positions.items():
-            chunks[name].append(pa.array(list(map(itemgetter(position), batch)), pa.string()))
+            chunks[name].append(pa.array(batch[position::width], pa.string()))
     return {name: cells.from_arrow(pa.chunked_array(chunks.pop(name), pa.string())) for name in positions}
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from evalqc.study.settings.extract import HIGHEST_THRESHOLD, LOWEST_THRESHOLD, Values
 from evalqc.tasks.ingest import cells, notations
@@ -48,7 +49,7 @@ def unknown_words(outcomes: Sequence[Profile], *, audiometry: bool) -> Counter[s
     return Counter({word: count for word, count in found.most_common(10) if count > 2})
 
 
-def _is_out_of_place(value: float, ordinary: np.typing.NDArray[np.float64], audiometry: bool) -> bool:
+def _is_out_of_place(value: float, ordinary: NDArray[np.float64], audiometry: bool) -> bool:
     if not len(ordinary):
         return audiometry
     if audiometry:

@@ -1,0 +1,185 @@
+"""SQL and the REDCap API."""
+
+import sqlite3
+import traceback
+from contextlib import closing
+
+import pandas as pd
+import pytest
+
+from evalqc.errors import ExtractMissingError, InputError, MissingColumnsError, SettingsError, SourceUnavailableError
+from evalqc.tasks.ingest.measurements import load
+from evalqc.tasks.ingest.sources import fetch, redcap_client, retrying
+from support.extract_forms import FORMS, redcap_rows
+from support.extracts import MINIMAL, comparable, listed, simulated_audiograms, study_in
+from support.redcap_server import OUT_OF_MEMORY, TOKEN, Project, serving
+
+
+@pytest.fixture(autouse=True)
+def _no_pauses(monkeypatch):
+    monkeypatch.setattr(retrying, "FIRST_PAUSE_SECONDS", 0)
+    monkeypatch.setattr(redcap_client, "SECONDS_BETWEEN_REQUESTS", 0)
+    monkeypatch.setenv("QC_TOKEN", TOKEN)
+
+
+def whole_text(caught):
+    return "".join(traceback.format_exception(caught.value))
+
+
+@pytest.fixture
+def database(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "study.db", isolation_level=None)) as connection:
+        connection.executescript("CREATE TABLE t (id, rater, y); INSERT INTO t VALUES ('007', 7.0, 5), (8, 7, 'NR');")
+        yield connection
+
+
+def query_study(folder, query, url="sqlite:///study.db", **extract):
+    sections = {"columns": {"evaluator": "rater"}, "values": {"preset": "audiometry"}}
+    return study_in(folder, MINIMAL, extract={"sql": {"url": url, "query": query}, **extract}, **sections)
+
+
+def test_a_query_with_mixed_types_and_its_url_in_the_environment(database, tmp_path, monkeypatch):
+    monkeypatch.setenv("QC_DATABASE", "sqlite:///study.db")
+    ingested = load(query_study(tmp_path, "SELECT * FROM t WHERE id != ':a%'", "env:QC_DATABASE"))
+    assert [listed(ingested, name) for name in ("participant", "evaluator", "value")] == [
+        ["007", "8"],
+        ["7"] * 2,
+        [5, 120],
+    ]
+
+
+def test_the_same_rows_in_any_order_give_the_same_bytes(database, tmp_path):
+    answers = [
+        fetch(query_study(tmp_path, f"SELECT * FROM t ORDER BY y {o}"), tmp_path)[0].path.read_bytes()
+        for o in ("ASC", "DESC")
+    ]
+    assert answers[0] == answers[1]
+
+
+@pytest.mark.parametrize(
+    ("query", "message"),
+    [
+        ("SELECT age FROM t", "does not know `age`"),
+        ("SELECT id, id FROM t", "two columns called `id`"),
+        ("DELETE FROM t RETURNING id", "one SELECT"),
+        ("SELECT json_extract('{}', id) FROM t", "refused extract.sql.query"),
+    ],
+)
+def test_a_bad_query_changes_and_quotes_nothing(query, message, database, tmp_path):
+    with pytest.raises(InputError, match=message) as caught:
+        load(query_study(tmp_path, query))
+    assert "007" not in whole_text(caught)
+    assert database.execute("SELECT count(*) FROM t").fetchone() == (2,)
+
+
+def test_a_locked_database_is_tried_again(database, tmp_path, monkeypatch):
+    database.execute("BEGIN EXCLUSIVE")
+    study = query_study(tmp_path, "SELECT * FROM t", "sqlite:///study.db?timeout=0.01")
+    with pytest.raises(SourceUnavailableError, match=r"busy.*3 time"):
+        load(study)
+    monkeypatch.setattr(retrying.time, "sleep", lambda seconds: database.rollback())
+    assert load(study).rows_read == 2
+
+
+def test_a_query_that_hangs_is_given_up(database, tmp_path):
+    database.execute("BEGIN EXCLUSIVE")
+    with pytest.raises(SourceUnavailableError, match="did not answer"):
+        load(query_study(tmp_path, "SELECT * FROM t", attempts=1, timeout_seconds=0.05))
+
+
+@pytest.mark.parametrize(
+    ("url", "message"),
+    [("nodriver://user:hunter2@/db", "No database driver"), ("hunter2", "not a SQLAlchemy URL"), ("", "not set")],
+)
+def test_a_bad_url_is_explained_and_not_shown(url, message, tmp_path, monkeypatch):
+    monkeypatch.setenv("QC_DATABASE", url)
+    with pytest.raises(SettingsError, match=message) as caught:
+        load(query_study(tmp_path, "SELECT 1", "env:QC_DATABASE"))
+    assert "hunter2" not in whole_text(caught)
+
+
+def test_a_missing_database_file_is_not_created(tmp_path):
+    with pytest.raises(ExtractMissingError):
+        load(query_study(tmp_path, "SELECT 1"))
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture
+def project():
+    frame = simulated_audiograms().assign(surname="private")
+    frame = frame.assign(sex=frame["sex"].map({"female": "0", "male": "1"}), audiologist=frame["audiologist"].str[2:])
+    choices = {"sex": "0, female | 1, male", "audiologist": " | ".join(f"{n}, A0{n}" for n in range(1, 5))}
+    project = Project(redcap_rows(frame), choices)
+    with serving(project) as project.url:
+        yield project
+
+
+def redcap_study(folder, project, columns=None, **keys):
+    return study_in(
+        folder, extract={"redcap": {"url": project.url, "token": "env:QC_TOKEN", **keys}}, columns=columns or {}
+    )
+
+
+def assert_reads_as_the_file(study, folder):
+    from_file = load(study_in(folder, extract=FORMS["redcap_raw"](simulated_audiograms(), folder)))
+    pd.testing.assert_frame_equal(comparable(load(study)), comparable(from_file))
+
+
+@pytest.mark.parametrize(("keys", "requests"), [({"batch_size": 25}, 5), ({"report_id": 7}, 2)])
+def test_records_and_reports_arrive_with_their_labels(keys, requests, project, tmp_path):
+    assert_reads_as_the_file(redcap_study(tmp_path, project, **keys), tmp_path)
+    assert len(project.requests) == requests
+
+
+def test_only_the_fields_in_use_leave_redcap(project, tmp_path):
+    sources = fetch(redcap_study(tmp_path, project), tmp_path)
+    stored = "".join(source.name + source.path.read_text() for source in sources)
+    assert "70001" in stored
+    assert "private" not in stored
+    assert TOKEN not in stored
+
+
+def test_a_misspelled_field_gets_a_suggestion(project, tmp_path):
+    with pytest.raises(MissingColumnsError, match="is it `audiologist`"):
+        load(redcap_study(tmp_path, project, {"evaluator": "audiologst"}))
+
+
+def test_batches_shrink_when_redcap_runs_out_of_memory(project, tmp_path):
+    project.most_records = 20
+    project.faults = [None, None, (500, OUT_OF_MEMORY)]
+    assert_reads_as_the_file(redcap_study(tmp_path, project), tmp_path)
+
+
+def test_passing_faults_are_retried(project, tmp_path):
+    project.faults = [(503, ""), (None, ""), None, (429, ""), (200, "<html>Offline</html>"), None, (200, "a,b\n1")]
+    assert_reads_as_the_file(redcap_study(tmp_path, project), tmp_path)
+
+
+def test_a_lasting_fault_is_given_up(project, tmp_path):
+    project.faults = [(500, "record 70001")] * 9
+    with pytest.raises(SourceUnavailableError, match="HTTP 500") as caught:
+        load(redcap_study(tmp_path, project))
+    assert len(project.requests) == 3
+    assert "70001" not in whole_text(caught)
+
+
+def test_a_wrong_token_is_tried_once_and_not_shown(project, tmp_path, monkeypatch):
+    monkeypatch.setenv("QC_TOKEN", "WRONGTOKEN")
+    with pytest.raises(SettingsError, match="refused the token") as caught:
+        load(redcap_study(tmp_path, project))
+    assert len(project.requests) == 1
+    assert "WRONGTOKEN" not in whole_text(caught)
+
+
+@pytest.mark.parametrize("status", [307, 400, 401, 404, 406, 501])
+def test_refusals_and_redirects_end_the_export(status, project, tmp_path):
+    project.faults = [(status, "")]
+    with pytest.raises(SettingsError, match=f"HTTP {status}"):
+        load(redcap_study(tmp_path, project))
+    assert len(project.requests) == 1
+
+
+def test_a_project_without_records(project, tmp_path):
+    project.records = project.records[:0]
+    with pytest.raises(ExtractMissingError, match="no records"):
+        load(redcap_study(tmp_path, project))
