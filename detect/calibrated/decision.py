@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -93,10 +94,10 @@ class Monitor:
         return flags
 
 
-def replay(visits: Visits, options: Options) -> Iterator[tuple[int, Scores, Decision]]:
+def replay(visits: Visits, options: Options, start: int = 0) -> Iterator[tuple[int, Scores, Decision]]:
     """The nightly decision after each night in turn."""
-    checkpoints = visits.checkpoints.tolist()
-    for first, after in zip(checkpoints, [*checkpoints[1:], len(visits.dates)], strict=True):
+    bounds = [start, *visits.checkpoints[visits.checkpoints > start].tolist(), len(visits.dates)]
+    for first, after in pairwise(bounds):
         monitor = Monitor(visits, after - 1, options)
         for night in range(first, after):
             yield night, monitor.scores, monitor.decide(night, options)

@@ -11,11 +11,12 @@ from evalqc.detect.calibrated.scores import Scores
 from evalqc.detect.calibrated.spread import between_variance, degrees_of_freedom, information_on_spread
 from evalqc.detect.calibrated.steps import NOISY, Comparisons, Step, Thresholds, selected, take_steps, trimmed_means
 from evalqc.detect.calibrated.tallies import Tallies, Totals
-from evalqc.detect.calibrated.visits import Subject
+from evalqc.detect.calibrated.visits import Kind, Subject
 from evalqc.detect.options import Options
 from evalqc.detect.stepwise import MIN_EVALUATORS
 
 _MIN_SUBJECTS = {"evaluator": MIN_EVALUATORS, "device": 2}
+_MIN_FOR_SPREAD = 5  # among fewer, one outlier cannot be told from a wide spread
 _MAX_LEVERAGE = 1.0  # past this the adjustment is less certain than a single participant
 _MIN_FREEDOM = 3
 _LEAST_VARIANCE = 0.05  # of the scores as a whole, however alike those that are left may be
@@ -62,12 +63,16 @@ class Cumulative:
         return float(self.first_thresholds()[signal.channel, signal.subject.code])
 
 
+def subjects_needed(kind: Kind, options: Options) -> int:
+    return _MIN_FOR_SPREAD if options.spread == "random" else _MIN_SUBJECTS[kind]
+
+
 def eligibility(scores: Scores, tallies: Tallies, night: int, options: Options) -> Eligibility:
     totals = tallies.totals(night)
     enough = totals.participants >= options.min_participants
     separable = totals.leverage <= _MAX_LEVERAGE
     testable = enough & separable
-    testable &= testable.sum(axis=1, keepdims=True) >= _MIN_SUBJECTS[tallies.kind]
+    testable &= testable.sum(axis=1, keepdims=True) >= subjects_needed(tallies.kind, options)
     within = options.spread == "random"
     testable &= _freedom(scores, totals, totals.sums.visits > 0, within=within)[:, None] >= _MIN_FREEDOM
     return Eligibility(totals, enough, separable, testable)
@@ -135,7 +140,7 @@ def _compared(
     means, extra, information, freedom = means / sds[:, None], totals.leverage, None, None
     if options.spread == "random":
         own = 1 / np.maximum(weights, 1e-9)
-        usual = members & pool
+        usual = _less_the_most_extreme(means, own + extra, members, options) & pool
         contrasts = means - trimmed_means(means, usual, options)[:, None]
         extra = extra + between_variance(contrasts, own + extra, usual)[:, None]
         information = information_on_spread(own + extra, usual)
@@ -143,6 +148,14 @@ def _compared(
     channel = np.arange(len(means))
     data = Comparisons(channel, means, weights, visits, members, members, extra, noise, freedom, tallies.tails)
     return Cumulative(data, thresholds, sds, information)
+
+
+def _less_the_most_extreme(means: Floats, variances: Floats, members: Mask, options: Options) -> Mask:
+    """As in Grubbs' test, the first candidate is no part of the spread that they are judged by."""
+    contrasts = means - trimmed_means(means, members, options)[:, None]
+    variances = variances + between_variance(contrasts, variances, members)[:, None]
+    extreme = np.where(members, contrasts**2 / variances, -1).argmax(axis=1)
+    return members & (np.arange(members.shape[1]) != extreme[:, None])
 
 
 def _pooled_variance(scores: Scores, totals: Totals, pool: Mask, *, within: bool) -> Floats:
@@ -166,7 +179,7 @@ def _windows(tallies: Tallies, cumulative: Cumulative, starts: Codes, night: int
     whole, sums = cumulative.data, tallies.since(starts, night)
     members = (sums.visits > 0) & (whole.candidates | (whole.visits < options.min_participants))
     candidates = (sums.visits >= options.min_participants) & whole.candidates
-    candidates &= members.sum(axis=2, keepdims=True) >= _MIN_SUBJECTS[tallies.kind]
+    candidates &= members.sum(axis=2, keepdims=True) >= subjects_needed(tallies.kind, options)
     visits, weights, summed, members, candidates = (
         field.reshape(-1, field.shape[2]) for field in (*sums, members, candidates)
     )

@@ -22,10 +22,13 @@ def detectable_shifts(scores: Scores, test: Cumulative, outcome: int, options: O
     typical = 1 / np.mean(1 / rows.spreads)
     sample = np.lexsort((rows.residuals, rows.spreads))[:: -(-len(rows.spreads) // _SAMPLE)]
     errors = np.sqrt(1 / np.maximum(test.data.weights[channel], 1e-9))
-    shifts = np.zeros(size)
+    scaled, shifts = rows.residuals[sample] / rows.spreads[sample], np.zeros(size)
     for sign in (1, -1):
-        moved = (rows.residuals[sample] + sign * typical * _SHIFTS[:, None]) / rows.spreads[sample]
-        moved = moved.clip(-series.reach, series.reach)
+        push = sign * typical * _SHIFTS[:, None] / rows.spreads[sample]
+        if scores.random_spread:  # the bound gives way to an evaluator who presses against it
+            moved = scaled.clip(-series.reach, series.reach) + push * np.mean(np.abs(scaled) < series.reach)
+        else:
+            moved = (scaled + push).clip(-series.reach, series.reach)
         gains = sign * (moved.mean(axis=1) - moved[0].mean()) / (series.unit * test.sds[channel])
         scatter = moved.std(axis=1) / max(moved[0].std(), 1e-300)
         needed, chance = _needed(test, channel, sign, options)

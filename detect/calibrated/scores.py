@@ -11,12 +11,12 @@ import numpy as np
 from evalqc.detect.arrays import Codes, Floats, sums
 from evalqc.detect.calibrated import robust
 from evalqc.detect.calibrated.adjustment import Adjusted, adjust
+from evalqc.detect.calibrated.bounds import bounded
 from evalqc.detect.calibrated.visits import Visits
 from evalqc.detect.options import Options
 from evalqc.detect.untestable import UntestableError
 
 _MIN_PAIRS = 10
-_SPREADS_OF_ROOM = 6  # under spread = "random", a score must be able to lie this many spreads out without being clipped
 
 
 class Channel(NamedTuple):
@@ -44,6 +44,7 @@ class Scores:
     series: tuple[Series, ...]
     adjusted: dict[int, Adjusted]  # by outcome
     obstacles: dict[int, str]  # why the other outcomes have no scores
+    random_spread: bool
 
     def level(self, outcome: int) -> int:
         """The channel of an outcome's level."""
@@ -72,7 +73,9 @@ def score(visits: Visits, checkpoint: int, night: int, options: Options) -> Scor
     for kind in (False, True):
         if len(alike := [entries for channel, entries in series.items() if channel.asymmetry == kind]) > 1:
             series[Channel(None, kind)] = _pooled(alike, fitted)
-    return Scores(visits, fitted, tuple(series), tuple(series.values()), adjusted, obstacles)
+    return Scores(
+        visits, fitted, tuple(series), tuple(series.values()), adjusted, obstacles, options.spread == "random"
+    )
 
 
 def two_sides(rows: Adjusted) -> Codes | None:
@@ -83,8 +86,8 @@ def two_sides(rows: Adjusted) -> Codes | None:
 def _level(rows: Adjusted, fitted: int, size: int, evaluator: Codes | None) -> tuple[Series, Floats]:
     """The mean over a visit's rows, and each row's residual about the level at which its score is zero on average."""
     scaled = rows.residuals / rows.spreads
-    reach = _reach(scaled[: rows.fitted], rows.coarse, None if evaluator is None else evaluator[rows.visit])
-    scores = scaled.clip(-reach, reach)
+    owners = None if evaluator is None else evaluator[rows.visit]
+    scores, reach = bounded(scaled, slice(rows.fitted), rows.coarse, owners, rows.rows_each)
     expected = rows.slopes.fit(scores)  # clipping skewed values leaves a little of the covariates behind
     for group in (rows.by_peers, ~rows.by_peers):
         if (seen := group[: rows.fitted]).any():
@@ -120,8 +123,7 @@ def _asymmetry(rows: Adjusted, fitted: int, size: int, evaluator: Codes | None) 
     scaled = sums(rows.visit, signs * rows.residuals, size) / spreads
     scaled -= robust.median(scaled[seen])
     coarse = rows.coarse or robust.is_coarse(raw)
-    reach = _reach(scaled[seen], coarse, None if evaluator is None else evaluator[seen])
-    scores = scaled.clip(-reach, reach) * paired
+    scores = bounded(scaled, seen, coarse, None if evaluator is None else evaluator[:size])[0] * paired
     expected = sums(rows.visit, np.abs(signs) * rows.slopes.fit(scores[rows.visit]), size) / 2
     expected += (scores - expected)[seen].mean()
     return _standardised(
@@ -145,20 +147,6 @@ def _pooled(parts: list[Series], fitted: int) -> Series:
     pooled_weights = counts**2 / np.where(counts > 0, variances, 1)
     coarse = all(part.coarse for part in parts)
     return _standardised(Series(scores.sum(axis=0) / each, pooled_weights, residuals, spreads, coarse), fitted)
-
-
-def _reach(scaled: Floats, coarse: bool, evaluator: Codes | None) -> float:
-    """Where scores are clipped. Given the evaluators, further out by what they ordinarily differ."""
-    if coarse:
-        return np.inf
-    reach = robust.limit(scaled)
-    if evaluator is None or not np.isfinite(reach):
-        return reach
-    counts = np.bincount(evaluator[: len(scaled)])
-    means = np.bincount(evaluator[: len(scaled)], scaled)[counts > 0] / counts[counts > 0]
-    between = (robust.MAD_TO_SD * robust.median(np.abs(means - robust.median(means)))) ** 2
-    by_chance = (reach / robust.CLIP) ** 2 / robust.median(counts[counts > 0] * 1.0)
-    return reach + _SPREADS_OF_ROOM * float(np.sqrt(max(between - by_chance, 0)))
 
 
 def _correlation(totals: Floats, squares: Floats, counts: Floats) -> float:

@@ -6,7 +6,8 @@ from evalqc.detect.arrays import Floats, Mask
 
 _CAP = 1.5**2  # Huber's scale: no squared deviate counts for more than this,
 _EXPECTED = 0.7785  # which leaves this mean under normality,
-_EFFICIENCY = 0.65  # and this share of the information in the plain variance
+_EFFICIENCY = 0.7  # and this share of the information in the plain variance
+_CENTRE_COST = 0.48  # what measuring from an estimated centre takes from the sum
 _LEAST_FREEDOM = 2.0
 
 
@@ -14,7 +15,7 @@ def between_variance(contrasts: Floats, variances: Floats, members: Mask) -> Flo
     """For each row, the t at which contrasts^2 / (variances + t), capped, has its normal mean; or 0."""
     squares = np.where(members, contrasts, 0) ** 2
     variances = np.where(members, variances, 1)
-    target = _EXPECTED * np.maximum(members.sum(axis=1) - 1, 1)
+    target = _EXPECTED * np.maximum(members.sum(axis=1), 2) - _CENTRE_COST
     estimate = np.zeros(len(squares))
     for _ in range(100):
         totals = variances + estimate[:, None]
@@ -30,9 +31,9 @@ def between_variance(contrasts: Floats, variances: Floats, members: Mask) -> Flo
 
 def information_on_spread(variances: Floats, members: Mask) -> Floats:
     """(K, 1): twice the inverse variance of that estimate, from the members' whole variances."""
-    count = members.sum(axis=1, keepdims=True)
-    information = np.where(members, variances**-2.0, 0).sum(axis=1, keepdims=True) * (1 - 1 / np.maximum(count, 1))
-    return _EFFICIENCY * information
+    count = np.maximum(members.sum(axis=1, keepdims=True), 2)
+    freedom = np.minimum(_EFFICIENCY * (count - 1) + 1, count - 1)  # among few, the cap is seldom reached
+    return np.where(members, variances**-2.0, 0).sum(axis=1, keepdims=True) / count * freedom
 
 
 def degrees_of_freedom(variances: Floats, information: Floats) -> Floats:

@@ -68,10 +68,11 @@ def statistics_of(
     chance = own / variances
     total = np.maximum(variances * (1 - 2 * own_share) + reference[:, None], 1e-12)
     statistics = contrasts**2 / (total * (1 + (np.maximum(shape, data.noise[at]) - 1) * chance))
-    if data.freedom is not None:  # Wallace's normal deviate for Student's t
-        freedom = data.freedom[at]
-        statistics = (freedom - 0.5) * np.log1p(statistics / freedom)
-    return np.maximum(statistics + 2 * correction * chance, 0)
+    statistics = np.maximum(statistics + 2 * correction * chance, 0)
+    if data.freedom is None:
+        return statistics
+    freedom = data.freedom[at]
+    return (freedom - 0.5) * np.log1p(statistics / freedom)  # Wallace's normal deviate for Student's t
 
 
 def take_steps(data: Comparisons, thresholds: Thresholds, options: Options, *, to_the_end: bool = False) -> list[Step]:

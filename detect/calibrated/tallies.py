@@ -51,7 +51,8 @@ class Tallies:
             fresh = weights > 0
             if repeats:
                 values, weights, fresh = _innovations(values, weights, pairs, scores.fitted)
-            samples.append((values * np.sqrt(weights))[: scores.fitted][weights[: scores.fitted] > 0])
+            seen = np.flatnonzero(weights[: scores.fitted])
+            samples.append(_chance_part(values[seen], weights[seen], codes[seen] if scores.random_spread else None))
             for field, entries in enumerate((weights > 0, weights, weights * values, weights * values**2, fresh)):
                 np.cumsum(entries[self._order], out=self._running[field, at, 1:])
         self.tails = Tails.of(samples)
@@ -92,6 +93,13 @@ class Tallies:
         by_outcome = dict(zip(self._scores.adjusted, leverage, strict=True))
         pooled = (leverage * measured).sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
         return np.array([pooled if outcome is None else by_outcome[outcome] for outcome, _ in self._scores.channels])
+
+
+def _chance_part(scores: Floats, weights: Floats, subject: Codes | None) -> Floats:
+    """Standardised; given the subjects, about each one's own mean, since the rest is their ordinary spread."""
+    if subject is not None:
+        scores = scores - np.bincount(subject, weights * scores)[subject] / np.bincount(subject, weights)[subject]
+    return scores * np.sqrt(weights)
 
 
 def _case_mix(rows: Adjusted, size: int) -> Floats:

@@ -9,12 +9,13 @@ import pandas as pd
 
 from evalqc.detect.arrays import Mask
 from evalqc.detect.calibrated.decision import Decision, Flags, Monitor
+from evalqc.detect.calibrated.detectors import subjects_needed
 from evalqc.detect.calibrated.scores import Scores
 from evalqc.detect.calibrated.shifts import Gauge
+from evalqc.detect.calibrated.spread import between_variance
 from evalqc.detect.calibrated.visits import Subject, Visits, visits_in
 from evalqc.detect.fitting import effects_of
 from evalqc.detect.options import Options
-from evalqc.detect.stepwise import MIN_EVALUATORS
 from evalqc.detect.untestable import UntestableError
 from evalqc.detect.verdict.paper import PaperTest, paper_test
 
@@ -101,6 +102,22 @@ class Evidence:
             self._gauges[outcome, side] = Gauge(self.scores, outcome, side, self.suspect, self.options)
         return self._gauges[outcome, side]
 
+    def spread(self, outcome: int) -> float:
+        """The standard deviation, beyond chance, between the evaluators who are not flagged."""
+        if self.calibrated:
+            gauge, names = self.gauge(outcome), self.visits.evaluators
+            shifts, variances = gauge.sizes, gauge.own_variances
+            members = self.decision.tests["evaluator"].data.candidates[self.scores.level(outcome)]
+        else:
+            test = self.paper[outcome]
+            shifts, variances, names = test.contrasts.shifts, test.contrasts.standard_errors**2, test.fit.evaluators
+            members = np.ones(len(names), dtype=bool)
+        members = members & ~np.isin(names, self.flagged())
+        if members.sum() < 2:
+            return np.nan
+        floor = 1e-12 * float(np.max(shifts[members] ** 2)) + 1e-100
+        return float(between_variance(shifts[None], np.maximum(variances, floor)[None], members[None])[0] ** 0.5)
+
     def sides(self, outcome: int) -> list[int]:
         return np.flatnonzero(np.bincount(self.scores.adjusted[outcome].side + 1)[1:]).tolist()
 
@@ -115,12 +132,14 @@ class Evidence:
         enough, separable = eligible.enough[channel], eligible.separable[channel]
         if eligible.testable[channel].any():
             return None
-        if enough.sum() < MIN_EVALUATORS:
+        needed = subjects_needed("evaluator", self.options)
+        if enough.sum() < needed:
+            purpose = ' for spread = "random"' if self.options.spread == "random" else ""
             return (
                 f"There are too few evaluators to compare: {enough.sum()} with at least "
-                f"{self.options.min_participants} participants, where {MIN_EVALUATORS} are needed."
+                f"{self.options.min_participants} participants, where {needed} are needed{purpose}."
             )
-        if (enough & separable).sum() < MIN_EVALUATORS:
+        if (enough & separable).sum() < needed:
             return self.paper_obstacle(outcome) or "The covariates cannot be told apart from the evaluators. Use fewer."
         return "There are too few measurements to estimate their ordinary scatter."
 

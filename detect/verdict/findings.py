@@ -94,7 +94,7 @@ def _described(evidence: Evidence, subject: Subject, signals: list[Signal], stat
     named = {scores.channels[signal.channel].outcome for signal in signals} | set(by_paper if status == "watch" else ())
     candidates = shifts if None in named else [outcome for outcome in shifts if outcome in named] or shifts
     lead = max(candidates, key=lambda outcome: abs(shifts[outcome].deviate))
-    affected = _affected(shifts, lead, scores.channels[channel].outcome is None, evidence.options.min_shift)
+    affected = _affected(_beyond_spread(evidence, shifts), lead, None in named, evidence.options.min_shift)
     return Finding(
         subject=subject,
         status=status,
@@ -157,15 +157,27 @@ def _side(evidence: Evidence, own: Codes, nights: tuple[int, int] | None, channe
     return None if both else side
 
 
+def _beyond_spread(evidence: Evidence, shifts: dict[int, Shift]) -> dict[int, Shift]:
+    """Where evaluators ordinarily differ, an outcome is affected only by more than that."""
+    if evidence.options.spread == "none":
+        return shifts
+    return {
+        outcome: shift._replace(error=float(np.hypot(shift.error, np.nan_to_num(evidence.spread(outcome)))))
+        for outcome, shift in shifts.items()
+    }
+
+
 def _affected(shifts: dict[int, Shift], lead: int, pooled: bool, min_shift: float) -> set[int]:
     """All of them if one common shift fits; otherwise those that are clear alone, or nearer the lead than zero."""
     sizes, errors = np.array([(shift.size, max(shift.error, 1e-100)) for shift in shifts.values()]).T
     common = np.average(sizes, weights=errors**-2)
-    if pooled and (np.abs(sizes - common) < np.minimum(_COMPATIBLE * errors, np.abs(sizes) + errors)).all():
+    fits = (np.abs(sizes - common) < _COMPATIBLE * errors) & (sizes * common > 0) & (abs(common) > errors)
+    if pooled and fits.all():
         return set(shifts)
+    likely = max(_LIKELY, abs(shifts[lead].deviate) / 3)  # the outcomes may be in different units
     return {lead} | {
         outcome
         for outcome, shift in shifts.items()
         if (abs(shift.deviate) > _CLEAR and abs(shift.size) >= min_shift)
-        or (abs(shift.deviate) > _LIKELY and shift.size / (shifts[lead].size or 1) > 0.5)
+        or (abs(shift.deviate) > likely and shift.size / (shifts[lead].size or 1) > 0.5)
     }

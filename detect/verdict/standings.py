@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from evalqc.detect.arrays import Floats, distinct_members
+from evalqc.detect.arrays import distinct_members
 from evalqc.detect.calibrated.budget import one_look_threshold
 from evalqc.detect.calibrated.power import POWER_DEVIATE, detectable_shifts
 from evalqc.detect.calibrated.shifts import Shift
-from evalqc.detect.calibrated.spread import between_variance
 from evalqc.detect.calibrated.steps import Step, selected, take_steps
 from evalqc.detect.verdict.evidence import Evidence
 from evalqc.detect.verdict.findings import Finding
@@ -27,7 +26,7 @@ def outcome_records(evidence: Evidence) -> Iterator[Record]:
             steps = len(paper.steps.candidates) if paper and not evidence.calibrated else len(_steps(evidence, outcome))
             record |= {
                 "centre": paper.contrasts.centre if paper else None,
-                "spread": _spread(evidence, outcome),
+                "spread": evidence.spread(outcome),
                 "max_outliers": steps,
                 "notes": list(_notes(evidence, outcome, steps)),
             }
@@ -145,24 +144,6 @@ def _steps(evidence: Evidence, outcome: int, *, one_look: bool = False) -> list[
             data, lambda _, left: one_look_threshold(options.alpha, left)[:, None], options, to_the_end=True
         )
     return take_steps(data, test.thresholds, options, to_the_end=True)
-
-
-def _spread(evidence: Evidence, outcome: int) -> float:
-    """Among those not flagged."""
-    shifts: Floats
-    if evidence.calibrated:
-        gauge, names = evidence.gauge(outcome), evidence.visits.evaluators
-        shifts, variances = gauge.sizes, gauge.own_variances
-        members = evidence.decision.tests["evaluator"].data.candidates[evidence.scores.level(outcome)]
-    else:
-        test = evidence.paper[outcome]
-        shifts, variances, names = test.contrasts.shifts, test.contrasts.standard_errors**2, test.fit.evaluators
-        members = np.ones(len(names), dtype=bool)
-    members = members & ~np.isin(names, evidence.flagged())
-    if members.sum() < 2:
-        return np.nan
-    floor = 1e-12 * float(np.max(shifts[members] ** 2)) + 1e-300
-    return float(between_variance(shifts[None], np.maximum(variances, floor)[None], members[None])[0] ** 0.5)
 
 
 def _notes(evidence: Evidence, outcome: int, steps: int) -> Iterator[str]:

@@ -1,0 +1,1 @@
+"""False alerts and power of the calibrated method, by simulation."""

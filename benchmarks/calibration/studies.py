@@ -1,0 +1,163 @@
+"""Simulated studies, and NHANES thresholds given to invented evaluators, as the rows that the statistics take."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from evalqc.detect.arrays import Codes, Floats, Mask
+from evalqc.detect.calibrated.visits import Measured, Visits, is_first, visits_in
+from evalqc.detect.simulation.paper_design import OUTCOME, SimulatedStudy, evaluator_names, paper_study
+from evalqc.detect.terms import COVARIATE_PREFIX
+
+Generator = np.random.Generator
+Noise = Literal["normal", "skewed", "binary", "noisier"]  # noisier: normal, but doubled for the first evaluator
+
+FIRST_DAY = np.datetime64("2025-01-01")
+FREQUENCIES = (500, 1000, 2000, 3000, 4000, 6000, 8000)
+NHANES_TERMS = ("age", "age^2", "sex", "self_rated")
+AGE = COVARIATE_PREFIX + "age"
+_NO_RESPONSE, _NOT_OBTAINED, _CEILING = 666, 888, 120
+
+
+def drawn(
+    generator: Generator, evaluators: int = 50, caseload: int | Codes = 120, noise: Noise = "normal", ears: int = 2
+) -> SimulatedStudy:
+    """The paper's design with sigma 10. Skewed noise is log-normal (skewness 2.9), and read on a 5 dB grid."""
+    draw = partial(paper_study, rho=0.5 if ears == 2 else None, evaluators=evaluators, caseload=caseload)
+    seed = generator.integers(2**63)
+    study = draw(np.random.default_rng(seed), sigma=10)
+    if noise == "normal":
+        return study
+    level = draw(np.random.default_rng(seed), sigma=0).values
+    errors = study.values - level
+    if noise == "noisier":
+        return replace(study, values=study.values + errors * (study.evaluator == 0))
+    skewed = level + 10 * np.exp(0.07 * errors) / 1.016
+    return replace(study, values=5 * np.round(skewed / 5) if noise == "skewed" else 1.0 * (skewed > 34))
+
+
+def simulated(
+    generator: Generator, evaluators: int = 50, caseload: int | Codes = 120, noise: Noise = "normal", ears: int = 2
+) -> pd.DataFrame:
+    return drawn(generator, evaluators, caseload, noise, ears).rows()
+
+
+def as_visits(study: SimulatedStudy, kept: Mask | slice = slice(None)) -> Visits:
+    """What `visits_in` makes of the rows `kept`, without sides. Building a frame first would triple the cost."""
+    _, first, visit = np.unique(study.participant[kept], return_index=True, return_inverse=True)
+    none = np.full(len(visit), -1)
+    return Visits(
+        participant=np.arange(len(first)),
+        evaluator=study.evaluator[kept][first],
+        device=none[first],
+        night=np.zeros(len(first), dtype=np.intp),
+        dates=np.array(["NaT"], dtype="datetime64[D]"),
+        evaluators=evaluator_names(study.evaluator.max() + 1),
+        devices=[],
+        sides=[],
+        outcomes=(Measured(OUTCOME, visit, none, study.values[kept], np.ascontiguousarray(study.covariates[kept].T)),),
+        parts=(),
+    )
+
+
+def uneven_caseloads(generator: Generator, evaluators: int = 50) -> Codes:
+    return generator.permutation(np.geomspace(5, 400, evaluators).round().astype(np.intp))
+
+
+def without_sides(rows: pd.DataFrame) -> pd.DataFrame:
+    """Both ears as plain repeats, so that the whole of alpha goes to the stepwise test."""
+    return rows.assign(side=rows["occasion"])
+
+
+def by_participant(rows: pd.DataFrame, values: np.ndarray) -> np.ndarray:
+    return values[rows["participant"].cat.codes]
+
+
+def participants(rows: pd.DataFrame) -> int:
+    return len(rows["participant"].cat.categories)
+
+
+def on_days(rows: pd.DataFrame, day: np.ndarray) -> pd.DataFrame:
+    return rows.assign(date=(FIRST_DAY + day).astype("datetime64[ms]"))
+
+
+def dated(generator: Generator, rows: pd.DataFrame, days: int = 365) -> pd.DataFrame:
+    return on_days(rows, by_participant(rows, generator.integers(days, size=participants(rows))))
+
+
+def with_shared_devices(generator: Generator, rows: pd.DataFrame, devices: int = 6) -> pd.DataFrame:
+    """Each evaluator has a usual device, and takes another for one participant in five."""
+    count = participants(rows)
+    borrowed = by_participant(rows, np.where(generator.random(count) < 0.2, generator.integers(1, devices, count), 0))
+    device = (rows["evaluator"].cat.codes.to_numpy() + borrowed) % devices
+    return rows.assign(device=pd.Categorical.from_codes(device, [f"D{number + 1}" for number in range(devices)]))
+
+
+def revisited(generator: Generator, rows: pd.DataFrame, visits: int, *, same_evaluator: bool) -> pd.DataFrame:
+    """Everyone comes back at intervals of four months, with a retest error of 5 dB."""
+    first, waves = generator.integers(120, size=participants(rows)), []
+    for wave in range(visits):
+        again = on_days(rows, by_participant(rows, first + 120 * wave))
+        error = by_participant(rows, generator.normal(0, 4, participants(rows))) + generator.normal(0, 3, len(rows))
+        if not same_evaluator:
+            names = rows["evaluator"].cat.categories
+            chosen = by_participant(rows, generator.integers(len(names), size=participants(rows)))
+            again["evaluator"] = pd.Categorical.from_codes(chosen, names)
+        waves.append(again.assign(value=rows["value"] + error))
+    return pd.concat(waves, ignore_index=True)
+
+
+def shifted(rows: pd.DataFrame, where: pd.Series | np.ndarray, size: float) -> pd.DataFrame:
+    return rows.assign(value=rows["value"] + size * np.asarray(where))
+
+
+def read_nhanes(file: Path, frequencies: Sequence[int] = FREQUENCIES) -> pd.DataFrame:
+    """No response stands at the audiometer's ceiling."""
+    wide = pd.read_csv(file, parse_dates=["test_date"]).dropna(subset=["age", "sex", "self_rated"])
+    shared = {
+        **{"participant": wide["participant"], "evaluator": wide["audiologist"], "device": wide["device"]},
+        **{"date": wide["test_date"], "occasion": None, "before_fix": False, AGE: wide["age"].astype(float)},
+        **{COVARIATE_PREFIX + name: wide[name] for name in ("sex", "self_rated")},
+    }
+    cells = [
+        pd.DataFrame(shared | {"outcome": f"{hertz} Hz", "side": side, "value": wide[f"{side[0].upper()}{hertz}"]})
+        for hertz in frequencies
+        for side in ("left", "right")
+    ]
+    rows = pd.concat(cells, ignore_index=True)
+    rows = rows.assign(value=rows["value"].replace({_NO_RESPONSE: _CEILING, _NOT_OBTAINED: np.nan})).dropna(
+        subset="value"
+    )
+    rows = rows.astype(dict.fromkeys(rows.columns.drop(["date", "before_fix", AGE, "value"]), "category"))
+    return rows.assign(outcome=rows["outcome"].cat.set_categories([f"{hertz} Hz" for hertz in frequencies]))
+
+
+def dealt(generator: Generator, evaluator: Codes, age: Floats | None = None) -> Codes:
+    """The same caseloads dealt out anew. Given the participants' ages, a quarter of the staff see older people."""
+    if age is None:
+        return generator.permutation(evaluator)
+    count = evaluator.max() + 1
+    geriatric = generator.permutation(count) < count // 4
+    queue = np.argsort((age - age.mean()) / age.std() + generator.normal(size=len(age)))
+    return evaluator[np.argsort(geriatric[evaluator] + generator.random(len(age)))][np.argsort(queue)]
+
+
+def reassigned(generator: Generator, rows: pd.DataFrame) -> pd.DataFrame:
+    """Dealt out anew and dated anew, without devices."""
+    first = np.unique(rows["participant"].cat.codes, return_index=True)[1]
+    evaluator = by_participant(rows, dealt(generator, rows["evaluator"].cat.codes.to_numpy()[first]))
+    names = rows["evaluator"].cat.categories
+    return dated(generator, rows.assign(evaluator=pd.Categorical.from_codes(evaluator, names), device=rows["occasion"]))
+
+
+def dealer(rows: pd.DataFrame, terms: tuple[str, ...], *, case_mix: bool) -> Callable[[Generator], Visits]:
+    """Deals one outcome's rows out anew for a single look, without dates, devices or sides."""
+    rows = without_sides(rows).assign(device=rows["occasion"], date=pd.NaT)
+    visits = visits_in(rows, terms)
+    age = visits_in(rows, ("age",)).outcomes[0].covariates[0, is_first(visits.outcomes[0].visit)]
+    return lambda generator: replace(visits, evaluator=dealt(generator, visits.evaluator, age if case_mix else None))
