@@ -1,6 +1,5 @@
 """A study's rules as Great Expectations suites. Only row positions come back from it, never values."""
 
-import logging
 import os
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -15,9 +14,11 @@ os.environ["GX_ANALYTICS_ENABLED"] = "false"
 
 import great_expectations as gx
 import great_expectations.expectations as gxe
-from great_expectations.data_context.types.base import ProgressBarsConfig
-
-logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
+from great_expectations.data_context.types.base import (
+    DataContextConfig,
+    InMemoryStoreBackendDefaults,
+    ProgressBarsConfig,
+)
 
 _POSITIONS_ONLY = {"result_format": "COMPLETE", "exclude_unexpected_values": True, "partial_unexpected_count": 0}
 
@@ -51,8 +52,12 @@ def _expectation(column: str, rule: Rule) -> Any:
 
 
 def _validate(frame: pd.DataFrame, expectations: list[Any], name: str) -> list[Any]:
-    context = gx.get_context(mode="ephemeral")
-    context.variables.progress_bars = ProgressBarsConfig(globally=False)
+    config = DataContextConfig(
+        store_backend_defaults=InMemoryStoreBackendDefaults(init_temp_docs_sites=False),  # Data Docs show cell values
+        progress_bars=ProgressBarsConfig(globally=False),
+        analytics_enabled=False,
+    )
+    context = gx.get_context(project_config=config, mode="ephemeral")
     asset = context.data_sources.add_pandas("extract").add_dataframe_asset(name)
     batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
     suite = gx.ExpectationSuite(name=name, expectations=expectations)

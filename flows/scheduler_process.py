@@ -8,10 +8,10 @@ from uuid import UUID
 
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
-from prefect.deployments.runner import EntrypointType
 from prefect.runner import Runner
 from prefect.schedules import Cron
-from prefect.states import Scheduled
+from prefect.states import Scheduled, State
+from prefect.types.entrypoint import EntrypointType
 
 from evalqc.flows.artifact import slug
 from evalqc.flows.nightly import nightly
@@ -49,7 +49,7 @@ async def _catch_up(study: Study, deployment_id: UUID) -> None:
         ):
             await client.delete_flow_run(flow_run.id)
         if due := missed_run(Store.open(study), study, now):
-            state: Scheduled = Scheduled(scheduled_time=due)  # type: ignore[valid-type]
+            state: State[None] = Scheduled(scheduled_time=due)
             await client.create_flow_run_from_deployment(deployment_id, state=state, tags=["catch-up"])
 
 

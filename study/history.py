@@ -26,6 +26,7 @@ class RunRecord:
     flagged: tuple[str, ...] = ()
     flagged_devices: tuple[str, ...] = ()
     untested_outcomes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     finished_at: dt.datetime | None = None
     manifest_sha256: str | None = None
 
@@ -40,7 +41,7 @@ def read_runs(ledger: Ledger) -> list[RunRecord]:
             runs[run_id] = RunRecord(run_id=run_id, started_at=entry.at, actor=entry.actor, as_of=as_of)
         else:
             runs[run_id].finished_at = entry.at
-            for name in (*LISTED, "manifest_sha256"):
+            for name in (*LISTED, "warnings", "manifest_sha256"):
                 value = entry.data[name]
                 setattr(runs[run_id], name, tuple(value) if isinstance(value, list | dict) else value)
     return list(runs.values())

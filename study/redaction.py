@@ -9,7 +9,7 @@ from evalqc.study.settings import Study
 from evalqc.study.settings.base import FROM_ENVIRONMENT
 
 # Chosen by people and so guessable; they stay out of even the hash.
-_PASSWORDS = re.compile(r"(?<=://)([^/:@]*):[^/]*(?=@)|([?&]pass(?:word)?=)[^&]*", re.IGNORECASE)
+_PASSWORDS = re.compile(r"(?<=://)([^/:@?]*):[^/?]*(?=@)|([?&]pass(?:word)?=)[^&]*", re.IGNORECASE)
 _SCHEME = re.compile(r"[A-Za-z0-9+]{1,20}(?=://)")
 
 

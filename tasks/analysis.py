@@ -4,6 +4,7 @@ import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -29,7 +30,7 @@ class Analysis:
 
 
 def options_for(study: Study, *, nightly: bool) -> Options:
-    settings = study.detection.model_dump() | {"min_shift": study.min_shift}
+    settings: dict[str, Any] = study.detection.model_dump() | {"min_shift": study.min_shift}
     return Options(covariates=study.columns.terms, nightly=nightly, **settings)
 
 

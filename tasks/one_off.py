@@ -29,7 +29,9 @@ def one_off_study(
 ) -> Study:
     """Options that are None are left as the study file, or the default, has them."""
     base = load_study(study_file) if study_file else None
-    document = base.model_dump(mode="json") if base else {"name": file.name, "validation": dict(_LENIENT)}
+    document: dict[str, Any] = {"name": file.name, "validation": dict(_LENIENT)}
+    if base:
+        document = base.model_dump(mode="json")
     for section, given in sections.items():
         document.setdefault(section, {}).update({key: value for key, value in given.items() if value is not None})
     if outcomes:

@@ -71,6 +71,7 @@ def _listing(run: RunRecord) -> RunListing:
         flagged=run.flagged,
         flagged_devices=run.flagged_devices,
         untested_outcomes=run.untested_outcomes,
+        warnings=run.warnings,
         failure=run.failure,
         report=f"runs/{run.run_id}/{REPORT_FILE}" if run.manifest_sha256 else None,
     )

@@ -79,25 +79,28 @@ class Wording:
     def amount(self, value: float) -> str:
         return f"{self.number(value)} {self.unit}".strip()
 
-    def number(self, value: float) -> str:
-        """One decimal for hearing; otherwise three significant digits, never in exponent form."""
+    def number(self, value: float, like: float | None = None) -> str:
+        """One decimal for hearing; otherwise three significant digits, or as many decimals as `like` would get."""
         if not math.isfinite(value):
             return "unknown"
-        decimals = 1 if self.audiometry or value == 0 else max(0, 2 - math.floor(math.log10(abs(value))))
+        size = abs(like or value)
+        decimals = 1 if self.audiometry or size == 0 else max(0, 2 - math.floor(math.log10(size)))
         return f"{round(value, decimals) + 0.0:,.{min(decimals, 12)}f}"
 
     def headline(self, finding: Finding) -> str:
         """Such as `reads 9.8 dB high`."""
-        return f"reads {self.amount(abs(finding.shift))} {'high' if finding.shift > 0 else 'low'}"
+        size, direction = self.amount(abs(finding.shift)), "high" if finding.shift > 0 else "low"
+        return f"reads {size} {direction}" if self.unit else f"reads {direction} by {size}"
 
     def evidence(self, finding: Finding) -> list[str]:
         """What was seen, as sentences: size, place, time, and whether it follows the device or the person."""
         low, high = (finding.lower, finding.upper) if finding.shift > 0 else (-finding.upper, -finding.lower)
+        interval = f"{self.number(low, finding.shift)} to {self.number(high, finding.shift)}"
         side = f", {self.side(finding.side)} only" if finding.side else ""
         sentences = [
             f"{capitalised(self.subject(finding.evaluator, finding.device))} reads {self.amount(abs(finding.shift))} "
             f"{'higher' if finding.shift > 0 else 'lower'} than the others {'at' if self.audiometry else 'on'} "
-            f"{finding.outcome}{side} (95% interval {self.number(low)} to {self.number(high)}; "
+            f"{finding.outcome}{side} (95% interval {interval}; "
             f"{counted(finding.participants, 'participant')})."
         ]
         if others := [outcome for outcome in finding.outcomes if outcome != finding.outcome]:
@@ -113,7 +116,7 @@ class Wording:
         subject = self.subject(finding.evaluator, finding.device)
         if finding.evaluator is None:
             return f"Check {subject}"
-        if finding.follows == "person":
+        if finding.follows == "person" or not (finding.devices or self.audiometry):
             return f"Check the technique and equipment of {subject}"
         if len(finding.devices) == 1:
             return f"Check {self.device} {finding.devices[0]} ({subject})"

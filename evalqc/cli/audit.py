@@ -163,4 +163,5 @@ def _result(run: "RunRecord") -> str:
     parts = [f"flagged {', '.join(flagged)}"] if flagged else [] if run.untested_outcomes else ["nobody flagged"]
     if run.untested_outcomes:
         parts.append(f"could not test {', '.join(run.untested_outcomes)}")
+    parts += [kind.replace("_", " ") for kind in run.warnings]
     return "; ".join([*parts, "unchanged"] if run.unchanged else parts)

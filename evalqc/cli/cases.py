@@ -116,7 +116,7 @@ def _print_case(case: "Case", study: "Study", *, in_full: bool) -> None:
 
 
 def _standing(case: "Case") -> str:
-    return ", ".join(filter(None, [case.state, case.finding, case.fix and f"fixed on {case.fix.fixed_on}"]))
+    return ", ".join(filter(None, [case.state, case.finding, f"fixed on {case.fix.fixed_on}" if case.fix else None]))
 
 
 def _document(case: "Case") -> dict[str, Any]:

@@ -62,7 +62,7 @@ def detect(
         from evalqc.tasks.analysis import analyse
         from evalqc.tasks.one_off import one_off_report, one_off_study, split_codes, split_names
 
-        sections = {
+        sections: dict[str, dict[str, Any]] = {
             "columns": {
                 **{"evaluator": evaluator, "participant": participant, "date": date, "device": device, "side": side},
                 **{"covariates": split_names(covariates), "categorical": split_names(categorical)},

@@ -40,7 +40,8 @@ def case_message(study: Study, case: Case, kind: str, tonight: Finding | None, t
     """`tonight` is None when this run no longer flags the subject of a case that is still open."""
     words, finding = Wording.of(study), tonight or Finding.from_row(case.evidence)
     prefix = {"flag": "", "reminder": "Reminder: ", "worse": "Worse: "}[kind]
-    lead = f"{words.action(finding)}: a device check is due."
+    has_device = study.is_audiometry or study.columns.device
+    lead = f"{words.action(finding)}: a {'device ' if has_device else ''}check is due."
     if kind == "reminder":
         lead += f" Case {case.number} has been open for {counted((today - case.opened_on).days, 'day')}."
     elif kind == "worse":

@@ -16,7 +16,8 @@ from evalqc.study.settings.base import resolve_secret
 # These log whole URLs, passwords and tokens included.
 for _name in ("apprise", "urllib3", "httpx", "httpcore"):
     logging.getLogger(_name).propagate = False
-    logging.getLogger(_name).addHandler(logging.NullHandler())
+    logging.getLogger(_name).handlers = [logging.NullHandler()]
+logging.getLogger("apprise").setLevel(logging.DEBUG)  # where it gives the cause of a failure; read only by `_cause`
 
 _SHOW_TEXT_AS_IS = ("NotifyEmail", "NotifyJSON", "NotifyForm", "NotifyXML")
 _CAUSES = {
@@ -29,7 +30,7 @@ _CAUSES = {
     "(535,": "the user name or password was refused",
     "(550,": "the recipient was refused",
 }
-_MENTIONS = re.compile(r"[@<]")
+_MARKUP = re.compile(r"[@<]|\](?=\()")
 _ZERO_WIDTH_SPACE = "\u200b"
 # Without image addresses, so that no chat client fetches Apprise's logo from an outside host.
 _ASSET = apprise.AppriseAsset(
@@ -54,7 +55,7 @@ class Target:
         verbatim = type(self.service).__name__ in _SHOW_TEXT_AS_IS
         subject, body = " ".join(message.subject.split()), message.body
         if not verbatim:
-            subject, body = _without_mentions(subject), _without_mentions(body)
+            subject, body = _without_markup(subject), _without_markup(body)
         with apprise.Apprise(self.service, asset=_ASSET).notify(
             title=subject,
             body=body,
@@ -117,6 +118,6 @@ def _cause(log: str) -> str:
     return next((cause for sign, cause in _CAUSES.items() if sign in log.lower()), "the target did not take it")
 
 
-def _without_mentions(text: str) -> str:
-    """Chat services act on @channel and <!here> even in plain text."""
-    return _MENTIONS.sub(lambda match: match[0] + _ZERO_WIDTH_SPACE, text)
+def _without_markup(text: str) -> str:
+    """Chat services act on @channel, <!here> and [links](...) even in plain text."""
+    return _MARKUP.sub(lambda match: match[0] + _ZERO_WIDTH_SPACE, text)

@@ -68,6 +68,7 @@ def seal_run(run: Run, status: Status, failure: str | None = None) -> None:
         "run_finished",
         run_id=run.id,
         manifest_sha256=sha256_of(run.folder / MANIFEST_FILE),
+        warnings=[trouble.kind for trouble in manifest.warnings],
         **manifest.model_dump(mode="json", include=LISTED),
     )
     publish(run)

@@ -4,6 +4,7 @@ import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from evalqc.study.cases import is_put_to_rest
 from evalqc.study.settings import Study
 
 
@@ -16,6 +17,10 @@ class CaseView:
     opened_on: dt.date
     finding: str | None = None  # device-fault, technique, room, data-entry or nothing-found
     fixed_on: dt.date | None = None
+
+    @property
+    def is_put_to_rest(self) -> bool:
+        return is_put_to_rest(self.state, self.finding, fixed=self.fixed_on is not None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,5 +66,6 @@ class RunListing:
     flagged: tuple[str, ...] = ()
     flagged_devices: tuple[str, ...] = ()
     untested_outcomes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # their kinds, such as extract_stale
     failure: str | None = None
     report: str | None = None  # relative link to the run's page, if it has one

@@ -34,6 +34,7 @@ def _result(run: RunListing) -> tuple[str, str, str | None]:
     if run.status != "complete":
         return "failed", _UNFINISHED.get(run.status, run.status), run.failure
     untested = f"Could not be tested: {listing(run.untested_outcomes)}" if run.untested_outcomes else None
+    warned = f"Warning: {listing([kind.replace('_', ' ') for kind in run.warnings])}" if run.warnings else None
     if flagged := [*run.flagged, *(f"device {device}" for device in run.flagged_devices)]:
-        return "flag", f"Flagged: {listing(flagged)}", untested
-    return ("untested", untested, None) if untested else ("clear", "Nobody flagged", None)
+        return "flag", f"Flagged: {listing(flagged)}", ". ".join(filter(None, [untested, warned])) or None
+    return ("untested", untested, warned) if untested else ("watch" if warned else "clear", "Nobody flagged", warned)

@@ -46,7 +46,9 @@ class Mailbox:
 
     @contextmanager
     def running(self):
-        controller = Controller(self, hostname="127.0.0.1", port=self.port, server_hostname="localhost", ready_timeout=60)
+        controller = Controller(
+            self, hostname="127.0.0.1", port=self.port, server_hostname="localhost", ready_timeout=60
+        )
         controller.start()
         try:
             yield self

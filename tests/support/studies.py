@@ -122,7 +122,9 @@ def call_cli(*arguments):
 
 def spawn_cli(*arguments, environment=(), program=EVALQC, **options):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
-    return subprocess.Popen([program, *map(str, arguments)], env={**os.environ, **dict(environment)}, text=True, **pipes)
+    return subprocess.Popen(
+        [program, *map(str, arguments)], env={**os.environ, **dict(environment)}, text=True, **pipes
+    )
 
 
 def run_cli(*arguments, **options):

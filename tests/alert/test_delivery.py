@@ -1,0 +1,182 @@
+import datetime as dt
+import re
+from pathlib import Path
+
+import pytest
+
+from evalqc.errors import SettingsError
+from evalqc.study.outbox import Message
+from evalqc.tasks.alert.targets import all_targets
+from evalqc.tasks.audit.punctuality import keep_watch, missed_run
+from support.receivers import Mailbox
+from support.studies import StudyOnDisk, small_extract
+
+
+def test_an_alert_says_who_what_how_much_and_what_to_do(study, mailbox, webhook):
+    study.configure(alerts={"to": [mailbox.url(), f"json://{webhook.address}/hook"]}).good_night()
+    (subject,), (body,), (posted,) = mailbox.subjects, mailbox.bodies, webhook.posted("/hook")
+    assert re.fullmatch(
+        r"Check audiometer D03 \(audiologist A03\): reads 1\d\.\d dB high \[Test study, case 1\]", subject
+    )
+    assert posted["title"] == subject
+    assert "a device check is due" in body.splitlines()[0]
+    assert re.search(r"dB higher than the others at \d kHz \(95% interval .* \d+ participants\)", body)
+    assert "bioacoustic simulator" in body
+    assert study.command("verify", "--head", re.search(r"Ledger head: (\S+)", body)[1]).code == 0
+
+
+def test_with_no_target_the_message_is_kept_and_goes_out_once_there_is_one(study, mailbox):
+    summary = study.good_night()
+    assert summary["undelivered"] == 0
+    assert "Check audiometer D03" in (Path(summary["run_dir"]) / "alerts.txt").read_text()
+    assert "a device check is due" in study.command("show").out
+    study.configure(alerts={"to": [mailbox.url()]})
+    study.good_night()
+    study.good_night()
+    assert len(mailbox.messages) == 1
+
+
+@pytest.mark.parametrize(("trouble", "problem"), [("down", "refused"), ("hanging", "in time")])
+def test_an_alert_waits_for_its_target_and_reaches_the_others_once(study, webhook, trouble, problem):
+    mailbox = Mailbox()
+    targets = [mailbox.url(), f"json://{webhook.address}/hook"]
+    study.configure(
+        alerts={"to": targets, "attempts": 1, "timeout_seconds": 2, "heartbeat": f"http://{webhook.address}/beat"}
+    )
+    if trouble == "down":
+        summary = study.good_night()
+    else:
+        with mailbox.hanging():
+            summary = study.good_night()
+    assert (summary["undelivered"], len(webhook.posted("/hook")), webhook.posted("/beat")) == (1, 1, [])
+    assert problem in study.store.ledger.of_kind("alert_failed")[0].data["problem"]
+
+    with mailbox.running():
+        summary_after = study.good_night()
+        study.good_night()
+    assert (summary_after["undelivered"], len(webhook.posted("/hook")), len(mailbox.messages)) == (0, 1, 1)
+    assert summary["alerts"][0]["alert_id"] in mailbox.bodies[0]
+    assert webhook.posted("/beat")[0]["ledger_head"] == summary_after["ledger_head"]
+
+
+def test_a_passing_fault_is_retried_within_the_run(study, webhook):
+    webhook.statuses = [503]
+    assert study.configure(alerts={"to": [f"json://{webhook.address}/hook"]}).good_night()["undelivered"] == 0
+    assert len(webhook.posted("/hook")) == 1
+
+
+def test_failures_go_to_their_own_people_once_a_day(study, mailbox):
+    study.configure(alerts={"to": [mailbox.url("site@example.org")], "failures_to": [mailbox.url("data@example.org")]})
+    study.good_night("2026-01-01")
+    (study.folder / "extract.csv").unlink()
+    assert [study.night(date).error.exit_code for date in ("2026-01-02", "2026-01-02", "2026-01-03")] == [2, 2, 2]
+    assert [message["To"] for message in mailbox.messages] == ["site@example.org", *["data@example.org"] * 2]
+    assert mailbox.subjects[1] == "The extract is missing [Test study]"
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda extract: extract.rename(columns={"audiologist": "audiologst"}), "audiologst"),
+        (lambda extract: extract.assign(R8000=999), "600 out of range"),
+        (lambda extract: extract.head(0), "no measurement"),
+    ],
+)
+def test_an_unsound_extract_stops_the_run_and_staff_are_told(study, mailbox, damage, message):
+    study.configure(alerts={"to": [mailbox.url()]}).write(damage(study.extract))
+    night = study.night()
+    assert (night.error.exit_code, night.summary["status"], night.summary["flagged"]) == (3, "stopped", [])
+    assert message in mailbox.bodies[0]
+    assert message in (study.folder / "qc" / "latest.html").read_text()
+
+
+def test_a_stale_or_shrunken_extract_is_told(tmp_path):
+    study = StudyOnDisk(tmp_path, small_extract(faults=()))
+
+    def alerts_on(date):
+        return [alert["kind"] for alert in study.good_night(date)["alerts"]]
+
+    assert [alerts_on(f"2026-01-{day:02}") for day in (1, 7, 8, 9, 15)] == [
+        [],
+        [],
+        ["extract_stale"],
+        [],
+        ["extract_stale"],
+    ]
+    study.write(study.extract.head(400))
+    assert alerts_on("2026-01-16") == ["extract_shrunk"]
+
+
+def test_an_outcome_that_can_no_longer_be_tested_is_told(tmp_path):
+    study = StudyOnDisk(tmp_path, small_extract(faults=()))
+    study.good_night()
+    study.write(study.extract.assign(R1000=20, L1000=20))
+    summary = study.good_night()
+    assert list(summary["untested_outcomes"]) == ["1 kHz"]
+    assert [alert["kind"] for alert in summary["alerts"]] == ["outcome_untestable"]
+
+
+def test_a_study_file_that_stops_loading_is_told(study, mailbox):
+    study.configure(alerts={"to": [mailbox.url()]}).good_night()
+    study.configure(alerts={"to": [mailbox.url()]}, detection={"alhpa": 0.1})
+    with pytest.raises(SettingsError):
+        study.night()
+    assert "Did you mean `alpha`" in mailbox.bodies[-1]
+
+
+def test_a_run_that_never_starts_is_told(study, mailbox):
+    study.configure(alerts={"to": [mailbox.url()]}).good_night()
+    now = dt.datetime.now(dt.UTC)
+    keep_watch(study.store, study.settings, since=now - dt.timedelta(days=3), now=now)
+    assert (len(mailbox.messages), missed_run(study.store, study.settings, now)) == (1, None)
+    for _ in range(2):
+        keep_watch(study.store, study.settings, since=now, now=now + dt.timedelta(days=2))
+    assert mailbox.subjects[1:] == ["The quality check is overdue [Test study]"]
+
+
+@pytest.mark.parametrize(
+    ("alerts", "message"),
+    [
+        ({"to": ["nosuch://hunter2@127.0.0.1"]}, "alerts.to entry 1 is not an address"),
+        ({"to": ["hunter2@example.org"]}, "mailtos://"),
+        ({"failures_to": ["env:EVALQC_UNSET"]}, "EVALQC_UNSET, which is not set"),
+        ({"heartbeat": "hunter2"}, "not a web address"),
+    ],
+)
+@pytest.mark.parametrize("command", [("run",), ("run", "--dry-run"), ("test-alert",)])
+def test_a_bad_target_is_reported_at_once_without_its_text(study, alerts, message, command):
+    result = study.configure(alerts=alerts).command(*command)
+    assert result.code == 2
+    assert message in result.err
+    assert "hunter2" not in result.err
+    assert not (study.folder / "qc").exists()
+
+
+def test_the_test_alert_reports_each_target(study, mailbox, webhook):
+    webhook.statuses = [403]
+    result = study.configure(alerts={"to": [mailbox.url(), f"json://{webhook.address}/hook"]}).command("test-alert")
+    assert (result.code, mailbox.subjects) == (4, ["Test alert: nothing to do [Test study]"])
+    assert "answered 403" in result.out
+
+
+@pytest.mark.parametrize("name", ["<b>x</b>", "=1+1", "@channel", "../x", "<!here>", "[x](y)", "x\nBcc: y@example.org"])
+def test_an_evaluators_name_stays_text_in_mail_and_chat(tmp_path, mailbox, webhook, name):
+    study = StudyOnDisk(tmp_path, small_extract().replace({"A03": name}))
+    targets = [mailbox.url(), mailbox.url() + "&format=html", f"mmost://{webhook.address}/token"]
+    study.configure(alerts={"to": targets}).good_night()
+    plain, html = mailbox.messages
+    assert " ".join(name.split()) in plain["Subject"]
+    assert (plain.get_content_type(), plain["Bcc"]) == ("text/plain", None)
+    assert "<b>x" not in html.get_body(["html"]).get_content()
+    assert not re.search(r"@channel|<b>|<!here|(?<!\\)\[x\]\(y\)", webhook.posted("/hooks")[0]["text"])
+
+
+@pytest.mark.parametrize("options", ["", "?blocks=yes"])
+def test_slack_is_sent_no_markup(study, webhook, options):
+    (target,) = all_targets(
+        study.configure(alerts={"to": [f"slack://T00000000/B00000000/{'x' * 24}{options}"]}).settings
+    )
+    target.service.webhook_url = f"http://{webhook.address}/slack"
+    names = "<!channel> @channel <b>x</b> <http://127.0.0.1|y>"
+    assert target.send(Message(names, names), timeout=30) is None
+    assert not re.search(r"<!channel|@channel|<b>|<http|https?://(?!127)", str(webhook.posted("/slack")[0]))

@@ -1,0 +1,176 @@
+"""The built wheel, in an environment of its own, away from the checkout."""
+
+import datetime as dt
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import sysconfig
+import venv
+from contextlib import contextmanager
+
+import httpx
+import psutil
+import pytest
+
+from support import ROOT
+from support.receivers import unused_port, wait_for
+from support.studies import run_cli, spawn_cli
+
+SOURCE = ["evalqc", "flows", "tasks", "detect", "expectations", "study", "errors"]
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The environment's bin folder. It borrows the libraries, but not the editable install of the checkout."""
+    folder = tmp_path_factory.mktemp("installed")
+    for name in SOURCE:
+        shutil.copytree(ROOT / name, folder / "source" / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder / "source")
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    subprocess.run(
+        [*pip, "wheel", "--no-deps", "--no-build-isolation", "--no-index", "-w", folder, folder / "source"], check=True
+    )
+    shutil.rmtree(folder / "source")
+    venv.create(folder / "env", symlinks=True)
+    python = folder / "env" / "bin" / "python"
+    subprocess.run([*pip, "--python", python, "install", "--no-deps", "--no-index", *folder.glob("*.whl")], check=True)
+    site_packages = next((folder / "env").glob("lib/*/site-packages"))
+    (site_packages / "libraries.pth").write_text(sysconfig.get_path("purelib"))
+    return python.parent
+
+
+@pytest.fixture
+def crowded_folder(tmp_path):
+    """A working directory with modules of the user's own, named like the product's folders."""
+    folder = tmp_path / "crowded"
+    (folder / "flows").mkdir(parents=True)
+    for name in ("tasks.py", "study.py", "detect.py", "flows/__init__.py"):
+        (folder / name).write_text("raise SystemExit('the wrong module was imported')")
+    return folder
+
+
+@contextmanager
+def service(*arguments, log, **options):
+    with log.open("a") as output:
+        process = spawn_cli(*arguments, stdout=output, stderr=output, **options)
+    try:
+        yield process
+    finally:
+        family = psutil.Process(process.pid).children(recursive=True) if process.poll() is None else []
+        process.terminate()
+        process.wait(timeout=120)
+        print(log.read_text())
+        wait_for(lambda: not any(map(is_alive, family)), seconds=40)
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def finished_runs(study):
+    exists = (study.folder / "qc" / "store.json").exists()
+    return [run for run in study.json("history")["runs"] if run["status"] != "running"] if exists else []
+
+
+def test_the_demo_tells_its_story(installed, crowded_folder, prefect_server):
+    result = run_cli("demo", program=installed / "evalqc", cwd=crowded_folder, environment=prefect_server)
+    assert (result.code, result.err) == (0, "")
+    alerts = [line.split("Alert: ")[1] for line in result.out.splitlines() if "Alert: " in line]
+    assert [alert.split(": reads")[0] for alert in alerts[:2]] == [
+        "Check audiometer D07 (audiologist A07)",
+        "Reminder: Check audiometer D07 (audiologist A07)",
+    ]
+    assert sorted(alert.split("audiologist ")[1][:3] for alert in alerts[2:]) == ["A07", "A14"]
+    assert str(crowded_folder / "evalqc-demo" / "qc" / "latest.html") in result.out
+
+
+def test_serve_fires_by_itself_stops_cleanly_and_catches_up_once(installed, crowded_folder, study, mailbox, tmp_path):
+    port, log = unused_port(), tmp_path / "serve.log"
+    options = {"program": installed / "evalqc", "cwd": crowded_folder, "log": log}
+    options["environment"] = {"PREFECT_HOME": str(tmp_path / "prefect"), "PREFECT_API_AUTH_STRING": "qc:MARKERSECRET"}
+    study.configure(alerts={"to": [mailbox.url()]}, schedule={"cron": "* * * * *", "timezone": "Asia/Kolkata"})
+    with service("serve", study.file, "--port", port, **options) as serve:
+        wait_for(lambda: mailbox.messages, seconds=300)
+        assert httpx.get(f"http://127.0.0.1:{port}/", follow_redirects=True).status_code == 200
+        assert httpx.post(f"http://127.0.0.1:{port}/api/flow_runs/filter").status_code == 401
+        family = psutil.Process(serve.pid).children(recursive=True)
+        assert {c.laddr.ip for p in family if is_alive(p) for c in p.net_connections() if c.status == "LISTEN"} == {
+            "127.0.0.1"
+        }
+    assert serve.returncode == 0
+    assert "A03" in mailbox.subjects[0]
+    assert {run["status"] for run in finished_runs(study)} == {"complete"}
+    assert "MARKERSECRET" not in log.read_text()
+
+
+def test_after_downtime_serve_makes_one_run_and_dies_whole(installed, study, prefect_server, tmp_path):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "store-format-1" / "qc", study.folder / "qc")  # last run long ago
+    before = len(finished_runs(study))
+    far_from_now = dt.datetime.now(dt.UTC) - dt.timedelta(minutes=2)
+    study.configure(schedule={"cron": f"{far_from_now.minute} * * * *"})
+    options = {"program": installed / "evalqc", "environment": prefect_server, "log": tmp_path / "serve.log"}
+    with service("serve", study.file, **options) as serve:
+        wait_for(lambda: len(finished_runs(study)) > before)
+        assert "served already" in study.command("serve").err
+        family = psutil.Process(serve.pid).children(recursive=True)
+        serve.send_signal(signal.SIGKILL)
+        wait_for(lambda: not any(map(is_alive, family)), seconds=60)
+    assert len(study.json("history")["runs"]) == before + 1
+    assert len(flow_runs(prefect_server, {"tags": {"all_": ["catch-up"]}})) == 1
+
+
+def flow_runs(server, wanted):
+    return api(server, "flow_runs/filter", {"flow_runs": wanted})
+
+
+def api(server, path, document):
+    auth = tuple(server["PREFECT_API_AUTH_STRING"].split(":"))
+    return (
+        httpx.post(f"{server['PREFECT_API_URL']}/{path}", json=document, auth=auth, timeout=60)
+        .raise_for_status()
+        .json()
+    )
+
+
+def test_a_worker_fires_prefect_yaml_and_collapses_a_backlog(installed, crowded_folder, study, mailbox, prefect_server):
+    study.configure(alerts={"to": [mailbox.url()]})
+    template = (ROOT / "deployments" / "prefect.yaml").read_text()
+    deployment = template.replace("/srv/hearing/study.toml", str(study.file)).replace("30 2 * * *", "* * * * *")
+    (crowded_folder / "prefect.yaml").write_text(deployment)
+    environment = {
+        **prefect_server,
+        "PATH": f"{installed}{os.pathsep}{os.environ['PATH']}",
+        "PREFECT_WORKER_QUERY_SECONDS": "2",
+    }
+    options = {"program": installed / "python", "cwd": crowded_folder, "environment": environment}
+    assert run_cli(ROOT / "deployments" / "create_work_pool.py", **options).code == 0
+    deployed = run_cli("-m", "prefect", "--no-prompt", "deploy", "--all", **options)
+    assert deployed.code == 0, deployed.out + deployed.err
+
+    (found,) = api(prefect_server, "deployments/filter", {"deployments": {"name": {"any_": ["hearing-study"]}}})
+    for days in (1, 2):
+        missed = (dt.datetime.now(dt.UTC) - dt.timedelta(days=days)).isoformat()
+        state = {"type": "SCHEDULED", "state_details": {"scheduled_time": missed}}
+        api(prefect_server, f"deployments/{found['id']}/create_flow_run", {"state": state, "tags": ["backlog"]})
+
+    def completed(*tags):
+        return flow_runs(
+            prefect_server,
+            {
+                "deployment_id": {"any_": [found["id"]]},
+                "tags": {"all_": tags},
+                "state": {"type": {"any_": ["COMPLETED"]}},
+            },
+        )
+
+    with service("-m", "prefect", "worker", "start", "--pool", "evalqc", log=study.folder / "worker.log", **options):
+        wait_for(lambda: len(completed("backlog")) == 2 and completed("auto-scheduled"), seconds=300)
+        api(prefect_server, f"deployments/{found['id']}/pause_deployment", {})
+    assert "Skipped" in [run["state_name"] for run in completed("backlog")]
+    assert ["A03" in subject for subject in mailbox.subjects] == [True]

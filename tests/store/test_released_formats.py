@@ -1,0 +1,39 @@
+import shutil
+
+import pytest
+
+from evalqc.study.artifacts import SCHEMAS, read_table
+from support import ROOT
+from support.studies import StudyOnDisk
+
+FIXTURE = ROOT / "tests" / "fixtures" / "store-format-1"
+
+
+@pytest.fixture
+def study(tmp_path):
+    restored = StudyOnDisk(tmp_path)
+    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+    return restored
+
+
+def test_format_1_opens_whole(study):
+    assert study.json("verify")["runs"] == 3
+    runs = study.json("history")["runs"]
+    assert [(run["status"], run["flagged"]) for run in runs] == [
+        ("complete", ["A03"]),
+        ("stopped", []),
+        ("complete", []),
+    ]
+    assert study.json("show", runs[0]["run_id"])["alerts"][0]["kind"] == "flag"
+    (case,) = study.json("cases")["cases"]
+    assert (case["evaluator"], case["finding"], case["fixed_on"]) == ("A03", "device-fault", "2025-10-01")
+    for run in runs:
+        for name, schema in SCHEMAS.items():
+            assert set(schema.names) <= set(read_table(study.folder / "qc" / "runs" / run["run_id"], name))
+    assert study.json("replay", runs[0]["run_id"])["matches"]
+
+
+def test_format_1_carries_on(study):
+    summary = study.good_night("2025-10-03")
+    assert (summary["flagged"], summary["changes"]) == ([], {"added": 0, "changed": 0, "removed": 0})
+    assert study.json("verify")["runs"] == 4
