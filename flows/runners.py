@@ -1,12 +1,17 @@
 """Run many calls of one task side by side: in this machine's processes, or on a Dask cluster."""
 
+import multiprocessing
 import os
-from collections.abc import Sequence
+import signal
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
 from prefect import Task
+from prefect.context import SettingsContext, get_settings_context
 from prefect.task_runners import ProcessPoolTaskRunner, TaskRunner, ThreadPoolTaskRunner
 
 from evalqc.errors import SettingsError
@@ -48,7 +53,34 @@ def require_dask() -> None:
 
 def _local_runner(workers: int) -> TaskRunner[Any]:
     # The statistics are many short NumPy calls, which hold the interpreter's lock: more threads would gain nothing.
-    return ProcessPoolTaskRunner(max_workers=workers) if workers > 1 else ThreadPoolTaskRunner(max_workers=1)
+    if workers == 1:
+        return ThreadPoolTaskRunner(max_workers=1)
+    return ProcessPoolTaskRunner(
+        max_workers=workers,
+        subprocess_message_processor_factories=[partial(_forward_under, get_settings_context())],
+        initializer=_follow_the_parent,
+    )
+
+
+def _forward_under(context: SettingsContext) -> Callable[[str, Any], tuple[str, Any]]:
+    """Prefect calls this in the thread that forwards the workers' logs and events, and gives that thread no settings.
+
+    Left so, it would know of no server chosen since Prefect was imported, and would start and orphan its own.
+    """
+    SettingsContext(profile=context.profile, settings=context.settings).__enter__()  # ends with the thread
+    return lambda kind, payload: (kind, payload)
+
+
+def _follow_the_parent() -> None:
+    """A worker leaves Ctrl-C to its parent, and ends when the parent does, even if that is killed outright."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _cores() -> int:
