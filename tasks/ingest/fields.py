@@ -112,6 +112,8 @@ class FieldReader:
             day.isoformat() if day else None if notations.is_empty(text) else notations.UNREADABLE_CELL
             for text, day in zip(texts, days, strict=True)
         ]
+        if spelled.count(notations.UNREADABLE_CELL) > len(spelled) / 2:
+            self.notes.append(f"{place} is mostly not in a known date form; `date_format` describes another.")
         return cells.respell(column, spelled)
 
     def _numbers(self, column: Cells, name: str) -> Cells:

@@ -26,7 +26,10 @@ _EMPTY_IN_ANY_CASE = frozenset(map(loose, EMPTY)) | {"na", "n.a.", "#null!"}
 _SPECIAL_MISSING = re.compile(r"\.[a-z_]")  # SAS and Stata
 
 _LEVEL = r"\d{2,3}(\.0+)?(db(hl)?)?"
-_NO_RESPONSE = re.compile(rf"({_LEVEL})?\(?(nr|n/r|n\.r\.?|noresponse)\)?(@|at)?({_LEVEL})?|(>=?|≥){_LEVEL}|{_LEVEL}\+")
+_OUTPUT_LIMIT = rf"(?=[6-9]\d|1\d\d){_LEVEL}"  # >110 is an audiometer's limit; >20 is a failed screening
+_NO_RESPONSE = re.compile(
+    rf"({_LEVEL})?\(?(nr|n/r|n\.r\.?|noresponse)\)?(@|at)?({_LEVEL})?|(>=?|≥){_OUTPUT_LIMIT}|{_OUTPUT_LIMIT}\+"
+)
 _NOT_TESTED = re.compile(r"cnt|dnt|nt|cne|cno|(couldnot|didnot|not)(test|tested|obtain|obtained|done)")
 
 _EARS = {

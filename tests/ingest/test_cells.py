@@ -39,7 +39,7 @@ def test_audiometry_notations(cells, status, value, tmp_path):
 
 
 def test_what_cannot_be_read_is_marked_and_not_guessed(tmp_path):
-    cells = ["2O", "20/25", "inf", "1e999", "25 mm", "<0", "1_0", "1,2,3", "2 5", "#DIV/0!"]
+    cells = ["2O", "20/25", "inf", "1e999", "25 mm", "<0", ">20", "1_0", "1,2,3", "2 5", "#DIV/0!"]
     ingested = read_column(tmp_path, "y", cells, values=AUDIOMETRY)
     assert listed(ingested, "unreadable") == ["value"] * len(cells)
     assert listed(ingested, "value") == [None] * len(cells)
@@ -121,6 +121,7 @@ def test_impossible_dates_are_unreadable_and_blank_ones_missing(tmp_path):
     ingested = read_dates(tmp_path, ["2025-02-30", "soon", "23804", "2025", "", "NA"])
     assert listed(ingested, "unreadable") == ["date"] * 4 + [None] * 2
     assert listed(ingested, "date") == [None] * 6
+    assert "`date_format`" in ingested.notes[0]
 
 
 @pytest.mark.parametrize(

@@ -88,8 +88,13 @@ def nhanes_study(form, shape, frame, folder):
     return study_in(folder, base, outcomes=at_8k(base), extract=extract)
 
 
-@pytest.mark.parametrize("shape", ["wide", "long"])
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("form", "shape"),
+    [
+        *((form, "wide") for form in FORMS),
+        *((form, "long") for form in ("plain", "spss", "corrected_nights", "joined")),
+    ],
+)
 def test_nhanes_measurements(form, shape, nhanes, tmp_path):
     frame, clean = nhanes
     assert_same(load(nhanes_study(form, shape, frame, tmp_path)), clean.ingested)

@@ -74,6 +74,14 @@ def test_nhanes_needs_no_edit_to_find_the_planted_faults(tmp_path):
     assert set(flags["evaluator"]) == {"A33", "A22", "A17"}
 
 
+def test_a_simulated_fault_is_found_from_the_proposed_file(tmp_path):
+    frame = simulated_audiograms(participants=600, evaluators=12)
+    faulty = (frame["audiologist"] == "A05") & (frame["R8000"] < 100)
+    frame.loc[faulty, ["R8000", "L8000"]] += 20
+    proposal_for(frame, tmp_path)
+    assert list(analyse(load_study(tmp_path / "study.toml"), nightly=True).tables["flags"]["evaluator"]) == ["A05"]
+
+
 def test_the_commented_sections_load_once_uncommented(tmp_path):
     proposal_for(simulated_audiograms(), tmp_path)
     text = (tmp_path / "study.toml").read_text()

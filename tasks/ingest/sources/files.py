@@ -29,13 +29,14 @@ def find(pattern: str, study: Study, *, leave_out: Collection[Path] = ()) -> lis
     found = (study.folder / match for match in glob.iglob(spelled, root_dir=study.folder, recursive=True))  # noqa: PTH207
     unwanted = {path.resolve() for path in (*leave_out, study.file)}
     store = study.store_path.resolve()
+    points_into_store = place.resolve().is_relative_to(store)
     matches = [
         path
         for path in found
         if path.is_file()
         and not _NEVER_AN_EXTRACT.search(path.name)
         and path.resolve() not in unwanted
-        and not path.resolve().is_relative_to(store)
+        and (points_into_store or not path.resolve().is_relative_to(store))
     ]
     if not matches:
         raise ExtractMissingError(
