@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, nullcontext
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 import httpx
 from distributed import KilledWorker
 from prefect import Task
+from prefect.context import TaskRunContext
 from prefect.futures import PrefectFuture
 from prefect.settings import get_current_settings
 from prefect_dask import DaskTaskRunner
@@ -41,7 +43,9 @@ def run_on_cluster(
         try:
             _await_a_worker(client)
             _check_workers(client, api_url, shared_folder)
-            for future in [runner.submit(task, call) for call in calls]:
+            with _without_callers_arguments():
+                futures = [runner.submit(task, call) for call in calls]
+            for future in futures:
                 results.append(_result(client, future))
                 report_progress(len(results), len(calls))
         except KilledWorker:
@@ -62,6 +66,12 @@ def worker_problem(wanted_version: str, api_url: str, shared_folder: Path | None
     except httpx.HTTPError:
         return "cannot reach the Prefect server. Set PREFECT_API_URL to a server that every worker can reach"
     return None
+
+
+def _without_callers_arguments() -> AbstractContextManager[object]:
+    """Prefect sends workers the arguments of the task that submits. A step's hold locks and the study's secrets."""
+    caller = TaskRunContext.get()
+    return caller.model_copy(update={"parameters": {}}) if caller else nullcontext()
 
 
 def _connect(runner: DaskTaskRunner) -> Any:

@@ -11,6 +11,7 @@ from evalqc.detect.untestable import UntestableError
 from evalqc.study.settings import Study
 from evalqc.tasks.analysis import load_rows, options_for
 from evalqc.tasks.simulate.plan import Plan
+from evalqc.tasks.wording import Wording
 
 AUDIOMETRY_SHIFTS = (5.0, 10.0)
 SHIFTS_IN_SDS = (0.5, 1.0)
@@ -31,7 +32,7 @@ def prepare(study: Study, extract: Path | None, sizes: Sequence[float], folder: 
     rows.to_feather(folder / "rows.arrow")
 
     if sizes or study.is_audiometry:
-        sizes, scales, unit = sizes or AUDIOMETRY_SHIFTS, (1.0,) * len(study.outcomes), study.values.unit or ""
+        sizes, scales, unit = sizes or AUDIOMETRY_SHIFTS, (1.0,) * len(study.outcomes), Wording.of(study).unit
     else:  # outcomes may each have a unit of their own
         spreads = evidence.fit_tables["fits"].set_index("outcome")["residual_sd"]
         spreads = spreads.fillna(rows.groupby("outcome", observed=False)["value"].std())

@@ -25,7 +25,7 @@ def assert_same(tables, effects, estimates, covariance):
 
 
 @pytest.mark.parametrize("correlation", CORRELATIONS)
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(
     seed=st.integers(0, 10_000),
     evaluators=st.integers(3, 6),

@@ -1,0 +1,182 @@
+"""The simulation flows and the Dask runner, with a real Prefect server, scheduler and workers on loopback."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
+
+import psutil
+import pytest
+from pandas.testing import assert_frame_equal
+
+from evalqc.detect.fitting import FIT_TABLES
+from evalqc.detect.simulation.paper_tables import SCENARIOS, count_flags, tabulate
+from evalqc.flows import runners, simulate
+from evalqc.flows.launch import call_nightly
+from evalqc.flows.progress import progress_to
+from evalqc.flows.server import connected, free_port, orchestration
+from evalqc.study.artifacts import read_table
+from support.studies import STUDY, StudyOnDisk, call_cli
+
+
+def paper_cells(replicates, seed):
+    return tabulate({scenario: count_flags(scenario, seed, range(replicates)) for scenario in SCENARIOS})
+
+
+def undated_study(folder):
+    return StudyOnDisk(folder, text=STUDY.replace('date = "test_date"\n', ""))
+
+
+def temporary_servers(parent):
+    """Those that Prefect starts when it knows of no server; evalqc's own take no --app-dir."""
+    children = (child.as_dict(["cmdline"])["cmdline"] or () for child in psutil.Process(parent).children())
+    return [command for command in children if "--app-dir" in command]
+
+
+def kill_a_busy_worker(cluster):
+    """Once some results are in and others are still to come. Returns the worker that is left."""
+    from distributed import Client
+
+    with Client(cluster.address, set_as_default=False) as client:
+        pids, deadline = client.run(os.getpid), time.monotonic() + 120
+        while time.monotonic() < deadline:
+            finished = {at: sum("paper" in key for key in keys) for at, keys in client.has_what().items()}
+            if busy := [at for at, keys in client.processing().items() if keys and finished[at]]:
+                os.kill(pids[busy[0]], signal.SIGKILL)
+                return next(pid for at, pid in pids.items() if at != busy[0])
+            time.sleep(0.02)
+    raise AssertionError("no worker was ever midway")
+
+
+@pytest.fixture
+def served(prefect_server):
+    with connected(prefect_server), orchestration():
+        yield
+
+
+@pytest.fixture
+def dask_processes(tmp_path):
+    """Starts a scheduler and the given number of workers, which know nothing of the Prefect server."""
+    pytest.importorskip("prefect_dask")
+    started = []
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_API")}
+
+    def start(program, *arguments):
+        loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command = [sys.executable, "-m", f"distributed.cli.dask_{program}", *loopback, *arguments]
+        with (tmp_path / f"dask-{len(started)}.log").open("w") as log:
+            started.append(subprocess.Popen(command, env=environment, cwd=tmp_path, stdout=log, stderr=log))
+        return started[-1]
+
+    def cluster(workers):
+        from distributed import Client
+
+        port = free_port()
+        address = f"tcp://127.0.0.1:{port}"
+        start("scheduler", "--port", str(port))
+        options = [address, "--no-nanny", "--nthreads", "1", "--local-directory", str(tmp_path)]
+        processes = [start("worker", *options) for _ in range(workers)]
+        with Client(address, timeout=120, set_as_default=False) as client:
+            if workers:
+                client.wait_for_workers(workers, timeout=120)
+        return SimpleNamespace(address=address, workers=processes)
+
+    yield cluster
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+@pytest.mark.usefixtures("served")
+def test_two_processes_give_the_figures_of_one_and_start_no_server():
+    progress = []
+    with progress_to(lambda *step: progress.append(step)):
+        cells = simulate.simulate_paper(3, 5, workers=2)
+    assert_frame_equal(cells, paper_cells(3, 5), check_exact=True)
+    assert progress == [(done, 24) for done in range(25)]
+    assert temporary_servers(os.getpid()) == []
+
+
+@pytest.mark.usefixtures("served")
+def test_the_papers_tables_as_json():
+    result = call_cli("simulate", "--replicates", 1, "--seed", 2, "--workers", 1, "--json")
+    cells = json.loads(result.out)["cells"]
+    assert [cell["estimate"] for cell in cells] == paper_cells(1, 2)["estimate"].tolist()
+    assert (cells[0]["rho"], cells[0]["printed"]) == (None, 0.051)
+
+
+@pytest.mark.usefixtures("served")
+def test_a_study_is_simulated_and_nothing_is_left_beside_it(tmp_path):
+    study = undated_study(tmp_path)
+    result = study.command("simulate", "--replicates", 2, "--shift", 30, "--workers", 1)
+    assert result.code == 0, result.err
+    (line,) = [line for line in result.out.splitlines() if "+30 dB throughout" in line]
+    assert line.split()[-4:] == ["100.0%", "15.8%", "to", "100.0%"]
+    assert "no dates" in result.out
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["extract.csv", "study.toml"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"), [(["--shift", 5], "need a study file"), (["x", "--shift", 0], "other than 0")]
+)
+def test_mistaken_options_are_explained(arguments, cause):
+    result = call_cli("simulate", *arguments)
+    assert result.code == 2
+    assert cause in result.err
+
+
+@pytest.mark.usefixtures("served")
+def test_dask_gives_the_local_results_though_a_worker_is_killed(dask_processes, tmp_path):
+    cluster = dask_processes(workers=2)
+    study = undated_study(tmp_path)
+    local = study.good_night()
+    night = call_nightly(study.configure(compute={"dask_scheduler": cluster.address}).settings)
+    assert night.error is None, night.error
+    assert night.summary["run_dir"] != local["run_dir"]
+    for name in FIT_TABLES:
+        on_dask, here = (read_table(Path(summary["run_dir"]), name) for summary in (night.summary, local))
+        assert_frame_equal(on_dask, here, check_exact=True)
+    assert study.command("verify").code == 0
+
+    options = ["--replicates", 3, "--shift", 3]
+    assert study.json("simulate", *options) == study.json("simulate", *options, "--workers", 1)
+
+    with ThreadPoolExecutor(1) as pool:
+        survivor = pool.submit(kill_a_busy_worker, cluster)
+        cells = simulate.simulate_paper(20, 1, dask_scheduler=cluster.address)
+    assert_frame_equal(cells, paper_cells(20, 1), check_exact=True)
+    assert temporary_servers(survivor.result()) == []
+
+
+@pytest.mark.usefixtures("served")
+def test_a_cluster_that_cannot_work_names_the_cause(dask_processes, monkeypatch):
+    def error_from(address):
+        result = call_cli("simulate", "--replicates", 1, "--dask-scheduler", address)
+        assert result.code == 2
+        return result.err
+
+    empty = dask_processes(workers=0)
+    monkeypatch.setattr("evalqc.flows.cluster.WORKER_SECONDS", 0)
+    assert "has no workers" in error_from(empty.address)
+    monkeypatch.setattr("evalqc.flows.cluster.CONNECT_SECONDS", 1)
+    assert "does not answer" in error_from(f"tcp://127.0.0.1:{free_port()}")
+    assert "tcp://HOST:PORT" in error_from("dask://127.0.0.1")
+    monkeypatch.setattr(runners, "find_spec", lambda name: None)
+    assert 'pip install "evaluator-qc[dask]"' in error_from(empty.address)
+
+
+def test_a_worker_that_is_not_set_up_says_what_it_lacks(prefect_server, tmp_path):
+    pytest.importorskip("prefect_dask")
+    from evalqc import __version__
+    from evalqc.flows.cluster import worker_problem
+
+    url = prefect_server["PREFECT_API_URL"]
+    assert worker_problem(__version__, url, tmp_path) is None
+    assert "Install 0.0.0" in worker_problem("0.0.0", url, tmp_path)
+    assert "cannot see" in worker_problem(__version__, url, tmp_path / "unmounted")
+    assert "cannot reach" in worker_problem(__version__, f"http://127.0.0.1:{free_port()}/api", tmp_path)
