@@ -56,7 +56,8 @@ def adjust(measured: Measured, visits: Visits, fitted_visits: int, scored_visits
     fitted, scored = (int(at) for at in np.searchsorted(measured.visit, [fitted_visits, scored_visits]))
     _check(measured, fitted)
     covariates, usable = _whitened(measured.covariates[:, :scored], fitted)
-    visit, side, values = (column[:scored][usable] for column in (measured.visit, measured.side, measured.values))
+    visit, side = measured.visit[:scored][usable], measured.side[:scored][usable]
+    values = measured.values[:scored][usable]
     evaluator, participant = visits.evaluator[visit[:fitted]], visits.participant[visit]
     slopes = _slopes(covariates if usable.all() else covariates[:, usable], evaluator)
     coarse = robust.is_coarse(values[:fitted])
@@ -82,6 +83,8 @@ def _check(measured: Measured, fitted: int) -> None:
         raise UntestableError(measured.obstacle)
     if not fitted:
         raise UntestableError("There is no usable measurement of this outcome yet.")
+    if fitted == 1:
+        raise UntestableError("There is only one usable measurement of this outcome so far.")
     if not np.ptp(measured.values[:fitted]):
         raise UntestableError("The outcome is constant, so there is nothing to compare.")
 

@@ -18,15 +18,16 @@ from evalqc.detect.calibrated.visits import Visits
 
 # Any shares keep the promise; these say only where power matters most.
 DEVICE_SHARE = 0.3
-_RECENT_SHARE = {True: 0.65, False: 0.1}  # nightly or not
+_RECENT_SHARE = {True: 0.75, False: 0.1}  # nightly or not
 _ASYMMETRY_SHARE = {True: 0.2, False: 0.1}
 _POOLED_SHARE = 0.5
 
 _HALF_SPENT = 4.0  # a subject has used half of the cumulative share when their caseload has grown by exp(this)
 _WINDOWS_PER_DOUBLING = 4
 _WINDOW_STEP = math.log(2) / _WINDOWS_PER_DOUBLING
+_SHORT_WINDOW = 12  # visits
 _YEAR, _MONTH = 365, 30
-_LOG_LENGTHS = np.arange(0.05, 12, 0.1)
+_LOG_STEP = 0.1  # of the sum over window lengths
 
 
 def channel_shares(channels: tuple[Channel, ...], usable: ArrayLike, nightly: bool) -> Floats:
@@ -55,6 +56,11 @@ def window_starts(night: int) -> Codes:
         starts.update(range(newest, newest - _WINDOWS_PER_DOUBLING * step, -step))
         step *= 2
     return np.array(sorted(start for start in starts if start > 0), dtype=np.intp)
+
+
+def short_window_penalty(visits: Floats) -> Floats:
+    """Short windows are the most numerous, and show only gross shifts that need no help: they get less of alpha."""
+    return 4 * np.log(np.maximum(_SHORT_WINDOW / np.maximum(visits, 1), 1))
 
 
 def one_look_threshold(alpha: ArrayLike, subjects: ArrayLike) -> Floats:
@@ -90,14 +96,19 @@ def yearly_visits(visits: Visits, night: int) -> float:
 
 
 def recent_threshold(alpha: float, subjects: int, caseload: float, yearly: float, least: int) -> float:
-    """For the best of all windows of all subjects: tonight, and over the `yearly` visits of a year (0 for one look)."""
+    """For the best of all windows of all subjects: tonight, and over the `yearly` visits of a year (0 for one look).
+
+    `caseload` is that of the subject of an average visit, and bounds the length of a window.
+    """
     return _recent_threshold(float(f"{alpha:.6g}"), subjects, _rounded_up(caseload / least), _rounded_up(yearly), least)
 
 
 @lru_cache(maxsize=4096)
 def _recent_threshold(alpha: float, subjects: int, growth: float, yearly: float, least: int) -> float:
     batch = max(yearly / (_YEAR * subjects), 1)  # visits that reach a subject between two looks
-    lengths = max(least, batch) * np.exp(_LOG_LENGTHS)
+    shortest = max(least, batch)
+    lengths = shortest * np.exp(np.arange(_LOG_STEP / 2, math.log(max(least * growth / shortest, 2)), _LOG_STEP))
+    shares = np.exp(-short_window_penalty(lengths) / 2) / lengths
 
     def excess(z: float) -> float:
         density = math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
@@ -105,8 +116,8 @@ def _recent_threshold(alpha: float, subjects: int, growth: float, yearly: float,
         ends = _overshoot(z * np.sqrt(batch / lengths))
         starts = _overshoot(z * np.sqrt(np.maximum(batch / lengths, _WINDOW_STEP)))
         # Windows of the least length lie on the edge of the range, and so count for more.
-        edge = z * density * float(_overshoot(z * np.sqrt(2 * batch / lengths[:1]))[0]) / lengths[0]
-        each_visit = z**3 * density / 2 * 0.1 * float((starts * ends / lengths).sum()) + edge
+        edge = z * density * float(_overshoot(z * np.sqrt(2 * batch / lengths[:1]))[0]) * shares[0]
+        each_visit = z**3 * density / 2 * _LOG_STEP * float(starts * ends @ shares) + edge
         return subjects * (2 * float(ndtr(-z)) + windows) + yearly * each_visit - alpha
 
     return float(brentq(excess, 1, 37, xtol=1e-6) ** 2) if excess(1) > 0 else 1.0

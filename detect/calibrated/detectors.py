@@ -134,9 +134,7 @@ def _compared(
     scatter = np.maximum(totals.squares - summed * means, 0)
     variances = _pooled_variance(scores, totals, pool, within=options.spread == "random")
     sds = np.sqrt(variances)
-    own_freedom = np.maximum(visits - 1, 1)
-    ratios = scatter / own_freedom / variances[:, None]
-    noise = np.where(ratios > 1 + NOISY * np.sqrt(2 / own_freedom), ratios, 0)
+    noise = _own_noise(scatter / variances[:, None], visits - 1)
     means, extra, information, freedom = means / sds[:, None], totals.leverage, None, None
     if options.spread == "random":
         own = 1 / np.maximum(weights, 1e-9)
@@ -148,6 +146,25 @@ def _compared(
     channel = np.arange(len(means))
     data = Comparisons(channel, means, weights, visits, members, members, extra, noise, freedom, tallies.tails)
     return Cumulative(data, thresholds, sds, information)
+
+
+def _own_noise(scatter: Floats, freedom: Floats) -> Floats:
+    freedom = np.maximum(freedom, 1)
+    ratios = scatter / freedom
+    return np.where(ratios > 1 + NOISY * np.sqrt(2 / freedom), ratios, 0)
+
+
+def _noise_about_a_step(whole: Comparisons, channel: Codes, means: Floats, weights: Floats) -> Floats:
+    """A shift that begins with the window adds to the subject's scatter, and must not pass for noise."""
+    noise = whole.noise[channel]
+    window, subject = np.nonzero(noise)
+    overall, recent = (channel[window], subject), (window, subject)
+    share = weights[recent] / whole.weights[overall]
+    step = (means[recent] - whole.means[overall]) ** 2 * weights[recent] / np.maximum(1 - share, 1e-6)
+    noise[recent] = _own_noise(
+        noise[recent] * np.maximum(whole.visits[overall] - 1, 1) - step, whole.visits[overall] - 2
+    )
+    return noise
 
 
 def _less_the_most_extreme(means: Floats, variances: Floats, members: Mask, options: Options) -> Mask:
@@ -180,22 +197,23 @@ def _windows(tallies: Tallies, cumulative: Cumulative, starts: Codes, night: int
     members = (sums.visits > 0) & (whole.candidates | (whole.visits < options.min_participants))
     candidates = (sums.visits >= options.min_participants) & whole.candidates
     candidates &= members.sum(axis=2, keepdims=True) >= subjects_needed(tallies.kind, options)
-    visits, weights, summed, members, candidates = (
-        field.reshape(-1, field.shape[2]) for field in (*sums, members, candidates)
-    )
+    flat = -1, members.shape[2]
+    visits, weights, summed = (field.reshape(flat) for field in sums)
     channel = np.tile(whole.channel, len(starts))
     safe = np.maximum(weights, 1e-9)
     extra, information = whole.extra[channel], cumulative.information
+    means = summed / safe / cumulative.sds[channel, None]
     return replace(
         whole,
         channel=channel,
-        means=summed / safe / cumulative.sds[channel, None],
+        means=means,
         weights=weights,
         visits=visits,
-        members=members,
-        candidates=candidates,
+        members=members.reshape(flat),
+        candidates=candidates.reshape(flat),
         extra=extra,
-        noise=whole.noise[channel],
+        noise=_noise_about_a_step(whole, channel, means, weights),
+        penalty=budget.short_window_penalty(visits),
         freedom=None if information is None else degrees_of_freedom(1 / safe + extra, information[channel]),
     )
 
@@ -204,7 +222,7 @@ def _recent_thresholds(scores: Scores, totals: Totals, night: int, alphas: Float
     counts = totals.sums.visits.max(axis=0)
     subjects = int(np.count_nonzero(counts))
     yearly = budget.yearly_visits(scores.visits, night) if options.nightly else 0.0
-    caseload = float(counts.sum() / subjects)
+    caseload = float(counts @ counts / counts.sum())
     limits = {
         alpha: budget.recent_threshold(alpha, subjects, caseload, yearly, options.min_participants)
         for alpha in set(alphas.tolist())

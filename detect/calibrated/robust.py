@@ -28,4 +28,4 @@ def limit(deviations: Floats, sds: float = CLIP, keep: float = 0.8) -> float:
 
 def is_coarse(values: Floats) -> bool:
     """Whether one value makes up half of them, as with yes and no. Clipping would erase the rest."""
-    return 2 * np.count_nonzero(values == quantile(values, 0.5)) >= len(values)
+    return 2 * int(np.count_nonzero(values == quantile(values, 0.5))) >= len(values)

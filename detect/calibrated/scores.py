@@ -127,7 +127,7 @@ def _asymmetry(rows: Adjusted, fitted: int, size: int, evaluator: Codes | None) 
     expected = sums(rows.visit, np.abs(signs) * rows.slopes.fit(scores[rows.visit]), size) / 2
     expected += (scores - expected)[seen].mean()
     return _standardised(
-        Series(scores - expected, paired * 1.0, (scaled - expected) * spreads, spreads, coarse), fitted
+        Series(scores - expected, paired.astype(float), (scaled - expected) * spreads, spreads, coarse), fitted
     )
 
 

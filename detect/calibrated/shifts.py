@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
 from evalqc.detect.arrays import Codes, Floats, Mask, sums
 from evalqc.detect.calibrated import robust
+from evalqc.detect.calibrated.adjustment import Adjusted
 from evalqc.detect.calibrated.scores import Scores, Series
 from evalqc.detect.calibrated.steps import NOISY, trimmed_means
-from evalqc.detect.calibrated.visits import is_first
+from evalqc.detect.calibrated.visits import Visits, is_first
 from evalqc.detect.options import Options
 
 _LEAST_SLOPE = 0.25
@@ -44,7 +46,9 @@ class Gauge:
         chosen = slice(None) if side is None else rows.side == side
         counts = np.bincount(rows.visit[chosen], minlength=size)
         self.measured = counts > 0
-        self._residuals = sums(rows.visit[chosen], rows.residuals[chosen], size) / np.maximum(counts, 1)
+        self._residuals = sums(
+            rows.visit[chosen], _among_sound_peers(rows, visits, suspect)[chosen], size
+        ) / np.maximum(counts, 1)
         self._spreads = np.where(
             counts, sums(rows.visit[chosen], rows.spreads[chosen], size) / np.maximum(counts, 1), 1
         )
@@ -112,7 +116,7 @@ class Gauge:
             locations,
             sums(group, spreads**-2.0, size),
             sums(group, scaled.clip(-self._reach, self._reach) ** 2, size),
-            sums(group, (np.abs(scaled) < self._reach) * 1.0, size),
+            sums(group, (np.abs(scaled) < self._reach).astype(float), size),
         )
 
     def _variances(self, found: _Located) -> Floats:
@@ -138,6 +142,15 @@ def rough_shift(series: Series, at: Codes, centre: float, fitted: int) -> float:
     reach = np.inf if series.coarse else robust.limit(scaled)
     location = _huber(series.residuals[at], series.spreads[at], np.zeros(len(at), dtype=np.intp), 1, reach)[0]
     return float(location - centre * scaled.clip(-reach, reach).std() * series.spreads[at].mean())
+
+
+def _among_sound_peers(rows: Adjusted, visits: Visits, suspect: Mask) -> Floats:
+    """A flagged evaluator's own vote in a participant's median would hide part of their shift."""
+    if not (rows.by_peers & suspect[rows.visit]).any():
+        return rows.residuals
+    participant, sound = visits.participant[rows.visit], rows.by_peers & ~suspect[rows.visit]
+    medians = pd.Series(rows.residuals[sound]).groupby(participant[sound]).median()
+    return rows.residuals - medians.reindex(participant, fill_value=0.0).to_numpy()
 
 
 def _huber(residuals: Floats, spreads: Floats, group: Codes, size: int, reach: float) -> Floats:

@@ -29,6 +29,7 @@ class Comparisons:
     noise: Floats  # a subject's own variance, where it is clearly the larger; otherwise 0
     freedom: Floats | None  # degrees of freedom, where an estimated spread is part of `extra`
     tails: Tails
+    penalty: Floats | None = None  # taken from each statistic
 
 
 class Standing(NamedTuple):
@@ -69,10 +70,10 @@ def statistics_of(
     total = np.maximum(variances * (1 - 2 * own_share) + reference[:, None], 1e-12)
     statistics = contrasts**2 / (total * (1 + (np.maximum(shape, data.noise[at]) - 1) * chance))
     statistics = np.maximum(statistics + 2 * correction * chance, 0)
-    if data.freedom is None:
-        return statistics
-    freedom = data.freedom[at]
-    return (freedom - 0.5) * np.log1p(statistics / freedom)  # Wallace's normal deviate for Student's t
+    if data.freedom is not None:  # Wallace's normal deviate for Student's t
+        freedom = data.freedom[at]
+        statistics = (freedom - 0.5) * np.log1p(statistics / freedom)
+    return statistics if data.penalty is None else np.maximum(statistics - data.penalty[at], 0)
 
 
 def take_steps(data: Comparisons, thresholds: Thresholds, options: Options, *, to_the_end: bool = False) -> list[Step]:

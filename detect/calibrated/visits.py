@@ -133,7 +133,10 @@ def visits_in(rows: pd.DataFrame, terms: tuple[str, ...]) -> Visits:
             Measured(str(name), visit[at], side[at], values, *_covariates(needed.take(at), side[at], terms))
         )
     return Visits(
-        *(codes[first] for codes in (participant, evaluator, device, night)),
+        participant=participant[first],
+        evaluator=evaluator[first],
+        device=device[first],
+        night=night[first],
         dates=days.view("datetime64[D]"),
         evaluators=evaluators,
         devices=devices,

@@ -28,7 +28,8 @@ class _Printable:
     def __repr__(self) -> str:
         lines, steps = self._summary()
         table = steps.to_string(index=False, float_format="{:.2f}".format, max_rows=_STEPS_SHOWN)
-        return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines) + f"\n\n{table}"
+        lines += ["", *table.split("\n")]
+        return "\n".join("".join(char if char.isprintable() else "?" for char in line) for line in lines)
 
     def _repr_html_(self) -> str:
         lines, steps = self._summary()
