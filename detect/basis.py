@@ -48,7 +48,7 @@ def orthonormal_basis(values: Floats, covariates: Floats) -> Basis:
             kept[index], rank = True, rank + 1
     level = float(values.mean())
     np.subtract(values, level, out=columns[rank])
-    to_coefficients = np.linalg.inv(triangle[:rank, :rank])
+    to_coefficients = np.asarray(np.linalg.inv(triangle[:rank, :rank]), dtype=np.float64)
     zero = -means[kept] @ to_coefficients
     centred = bool(size * (zero @ zero) > _FAR)
     return Basis(columns[: rank + 1], kept, to_coefficients, np.zeros(rank) if centred else zero, centred, level)

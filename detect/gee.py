@@ -82,7 +82,7 @@ def fit_gee(
     if freedom < 1:
         raise UntestableError("There are too few measurements for this many evaluators and covariates.")
     repeated = clusters.participants < len(values)
-    labels = [names[index] if names else f"number {index + 1}" for index in np.flatnonzero(basis.kept)]
+    labels = [names[index] if names else f"number {index + 1}" for index in np.flatnonzero(basis.kept).tolist()]
     used, working, solution = _fit_structure(
         clusters, basis, correlation if repeated else "independent", position, labels
     )
@@ -189,7 +189,7 @@ def _solve(clusters: Clusters, basis: Basis, products: Products) -> _Solution:
     evaluator_bread = 1 / products.evaluators if diagonal else _inverse(products.evaluators)
     means = _times(products.mixed, evaluator_bread)
     within = products.dense - means @ products.mixed.T
-    slope_bread = np.linalg.inv(within[:-1, :-1])
+    slope_bread = np.asarray(np.linalg.inv(within[:-1, :-1]), dtype=np.float64)
     slopes = slope_bread @ within[:-1, -1]
     combination = np.append(-slopes, 1.0)
     effects = combination @ means

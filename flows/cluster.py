@@ -14,7 +14,7 @@ from prefect import Task
 from prefect.context import TaskRunContext
 from prefect.futures import PrefectFuture
 from prefect.settings import get_current_settings
-from prefect_dask import DaskTaskRunner
+from prefect_dask.task_runners import DaskTaskRunner
 
 from evalqc.errors import EvalqcError
 from evalqc.flows.progress import report_progress

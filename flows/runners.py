@@ -62,7 +62,7 @@ def _local_runner(workers: int) -> TaskRunner[Any]:
     )
 
 
-def _forward_under(context: SettingsContext) -> Callable[[str, Any], tuple[str, Any]]:
+def _forward_under(context: SettingsContext) -> Callable[..., tuple[str, Any]]:
     """Prefect calls this in the thread that forwards the workers' logs and events, and gives that thread no settings.
 
     Left so, it would know of no server chosen since Prefect was imported, and would start and orphan its own.

@@ -18,13 +18,6 @@ if TYPE_CHECKING:
 PAPER_REPLICATES = 5000
 STUDY_REPLICATES = 100
 
-_TITLES = {
-    1: "Type I error, one measurement",
-    2: "True positive and true negative rates, one measurement",
-    3: "Type I error, two ears, alpha 0.05",
-    4: "True positive and true negative rates, two ears, alpha 0.05",
-}
-
 
 def simulate(
     study_file: Annotated[
@@ -105,10 +98,8 @@ def _on_study(
     with _running():
         from evalqc.flows.simulate import simulate_study
 
-        paths = {"study": study.file.absolute(), "extract": extract and extract.absolute()}
-        plan, rates = simulate_study(
-            **paths, replicates=replicates, shifts=tuple(shifts), seed=seed, workers=workers, dask_scheduler=scheduler
-        )
+        file, extract = study.file.absolute(), extract and extract.absolute()
+        plan, rates = simulate_study(file, replicates, extract, tuple(shifts), seed, workers, scheduler)
     document = {
         "study": study.name,
         "method": plan.options.method,
@@ -146,15 +137,12 @@ def _running() -> Iterator[None]:
 
 def _print_tables(cells: "pd.DataFrame", replicates: int, seed: int) -> None:
     say(f"{replicates:,} simulated studies a cell, seed {seed}. Each cell: estimate ± standard error (printed value).")
-    for table, title in _TITLES.items():
-        own, varied = cells[cells["table"] == table], "alpha" if table <= 2 else "rho"
-        say(f"\nTable {table}. {title}")
+    for (table, measure, variance), block in cells.groupby(["table", "measure", "variance"], sort=False):
+        design, varied = ("one measurement", "alpha") if table <= 2 else ("two ears, alpha 0.05", "rho")
+        say(f"\nTable {table}: {measure}, {design}, {variance} variance")
         print_table(
-            ["Measure", "Variance", varied, *(f"sigma {sigma:g}" for sigma in own["sigma"].unique())],
-            [
-                [*keys, *map(_cell, records(row))]
-                for keys, row in own.groupby(["measure", "variance", varied], sort=False)
-            ],
+            [varied, *(f"sigma {sigma:g}" for sigma in block["sigma"].unique())],
+            [[setting, *map(_cell, records(row))] for setting, row in block.groupby(varied)],
         )
     outside = int((~cells["within_tolerance"]).sum())
     say(f"\n{len(cells) - outside} of {len(cells)} cells are within tolerance of the printed value.")
@@ -165,8 +153,8 @@ def _print_tables(cells: "pd.DataFrame", replicates: int, seed: int) -> None:
 
 
 def _cell(cell: dict[str, Any]) -> str:
-    mark = "" if cell["within_tolerance"] else " *"
-    return f"{cell['estimate']:.4f} ± {cell['standard_error']:.4f} ({cell['printed']:.3f}){mark}"
+    mark = "" if cell["within_tolerance"] else "*"
+    return f"{cell['estimate']:.4f}±{cell['standard_error']:.4f} ({cell['printed']:.3f}){mark}"
 
 
 def _print_rates(document: dict[str, Any]) -> None:
@@ -179,21 +167,23 @@ def _print_rates(document: dict[str, Any]) -> None:
         say(f"{outcome} is left out, as it cannot be tested. {reason}")
     say()
     print_table(
-        ["Rule", "Fault", "Alerted", "95% interval", "Median participants until then"],
+        ["Rule", "Fault", "Alerted", "95% interval", "Delay"],
         [_rate(rate, document) for rate in document["rates"]],
     )
     say("\nWith no fault, any alert counts, and is false. With one, only an alert on that evaluator counts.")
     if document["days"] is None:
         say("The study has no dates, so its nights cannot be replayed.")
-    elif document["method"] == "calibrated":
-        say("For the nightly rule, alpha is the chance of a false alert in 365 days.")
+        return
+    say("Delay is the median number of their participants from the fault to the alert.")
+    promise = "in 365 days" if document["method"] == "calibrated" else "on one outcome on one night"
+    say(f"The nights span {document['days']:,} days. Alpha is the chance of a false alert {promise}.")
 
 
 def _rate(rate: dict[str, Any], document: dict[str, Any]) -> list[str]:
     nightly, delay = rate["rule"] == "nightly", rate["median_participants"]
     size = f"{rate['shift']:+g} {document['shift_unit']}".strip()
     return [
-        f"nightly, over {document['days']:,} days" if nightly else "one look",
+        "nightly" if nightly else "one look",
         f"{size} {'from halfway' if nightly else 'throughout'}" if rate["shift"] else "none",
         f"{rate['estimate']:.1%}",
         f"{rate['lower']:.1%} to {rate['upper']:.1%}",

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import psutil
 import pytest
 from pandas.testing import assert_frame_equal
 
+from evalqc.cli.simulate import _print_tables
 from evalqc.detect.fitting import FIT_TABLES
 from evalqc.detect.simulation.paper_tables import SCENARIOS, count_flags, tabulate
 from evalqc.flows import runners, simulate
@@ -103,11 +105,14 @@ def test_two_processes_give_the_figures_of_one_and_start_no_server():
 
 
 @pytest.mark.usefixtures("served")
-def test_the_papers_tables_as_json():
+def test_the_papers_tables_as_json_and_as_text(capsys):
     result = call_cli("simulate", "--replicates", 1, "--seed", 2, "--workers", 1, "--json")
     cells = json.loads(result.out)["cells"]
     assert [cell["estimate"] for cell in cells] == paper_cells(1, 2)["estimate"].tolist()
     assert (cells[0]["rho"], cells[0]["printed"]) == (None, 0.051)
+    _print_tables(paper_cells(1, 2), 1, 2)
+    shown = re.findall(r"(\d\.\d+)±\S+ \((\S+)\)", capsys.readouterr().out)
+    assert [tuple(map(float, pair)) for pair in shown] == [(cell["estimate"], cell["printed"]) for cell in cells]
 
 
 @pytest.mark.usefixtures("served")

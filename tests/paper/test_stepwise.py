@@ -66,6 +66,12 @@ def test_critical_values_match_exact_integration(size, blocks, correlation, alph
     assert critical_value(matrix, alpha) == pytest.approx(exact, abs=0.03)
 
 
+@pytest.mark.parametrize(("count", "tolerance"), [(200, 0.04), (2000, 0.15)])
+def test_many_strong_correlations_are_the_worst_case(count, tolerance):
+    found = critical_value(0.9 + 0.1 * np.eye(count), 0.05)
+    assert found == pytest.approx(exact_for_equal_blocks(count, 1, 0.9, 0.05), abs=tolerance)
+
+
 @pytest.mark.parametrize("count", [3, 8, 30])
 def test_critical_values_of_singular_contrasts_have_their_level(count):
     _, covariance = random_effects(count, count)
