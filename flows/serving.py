@@ -31,6 +31,8 @@ from evalqc.tasks.guard import safe_error
 
 _WATCH_SECONDS = 5
 _FINISH_SECONDS = 45
+# A service's log is where its operator looks first, so each run's steps show there.
+_LOGGING = {"PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "INFO"}
 
 Say = Callable[[str], None]
 Processes = dict[str, subprocess.Popen[bytes]]
@@ -46,7 +48,9 @@ def serve_studies(studies: Sequence[Study], port: int, say: Say) -> None:
         try:
             processes = stack.enter_context(_server(port, say))
             files = [str(study.file) for study in studies]
-            processes["scheduler"] = stack.enter_context(child("evalqc.flows.scheduler_process", files, environment={}))
+            processes["scheduler"] = stack.enter_context(
+                child("evalqc.flows.scheduler_process", files, environment=_LOGGING)
+            )
             for study in studies:
                 say(f'Serving {study.name} on "{study.schedule.cron}", {study.schedule.timezone}.')
             _watch(list(zip(studies, stores, strict=True)), processes, stopping)

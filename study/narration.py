@@ -20,6 +20,15 @@ _SENTENCES = {
     "serving_stopped": "Schedule stopped",
     "torn_entry_dropped": "An unfinished line of {bytes} bytes was dropped",
 }
+_ACTIONS_DONE = {
+    "acknowledge": "acknowledged",
+    "note": "noted",
+    "check": "checked",
+    "fix": "repaired",
+    "close": "closed",
+    "reopen": "reopened",
+    "export": "exported",
+}
 _ACTION_DETAILS = {"by": "by {}", "on": "on {}", "finding": "found {}", "fixed_on": "fixed on {}", "rows": "{} rows"}
 
 
@@ -35,4 +44,4 @@ def narrate(entry: Entry) -> str:
 def _case_action(data: dict[str, Any]) -> str:
     details = [form.format(data[name]) for name, form in _ACTION_DETAILS.items() if data.get(name)]
     why = f": {data['why']}" if data.get("why") else ""
-    return f"Case {data['case']}, {', '.join([data['action'], *details])}{why}"
+    return f"Case {data['case']} {', '.join([_ACTIONS_DONE[data['action']], *details])}{why}"

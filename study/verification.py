@@ -35,6 +35,8 @@ def verify_store(store: Store, heads: Iterable[str] = ()) -> Verification:
         runs = read_runs(store.ledger)
     except AuditError as error:
         return Verification(problems=[str(error).split(". Restore")[0] + "."])
+    except (KeyError, ValueError, TypeError):
+        return Verification(problems=["The ledger holds an entry that evaluator-qc did not write."])
 
     result = Verification(entries=len(store.ledger.entries()), runs=len(runs), head=store.ledger.head())
     problems = result.problems

@@ -5,6 +5,7 @@ import difflib
 import re
 import tomllib
 import typing
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ def parse_study(document: dict[str, Any], file: Path) -> Study:
 
 def _read_document(file: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(_decode(file.read_bytes(), file.name))
+        return tomllib.loads(re.sub(r"\r\n?", "\n", _decode(file.read_bytes(), file.name)))
     except OSError as error:
         raise SettingsError(
             f"The study file {file} cannot be read: {error.strerror}. "
@@ -56,8 +57,8 @@ def _read_document(file: Path) -> dict[str, Any]:
         ) from None
     except tomllib.TOMLDecodeError as error:
         raise SettingsError(
-            f"{file.name} is not valid TOML: {error}. Text needs straight quotes, "
-            "and a Windows path needs forward slashes or 'single quotes'."
+            f"{file.name} is not valid TOML: {error}. Use straight quotes and ordinary spaces, which pasted "
+            "text may lack; a Windows path needs forward slashes or 'single quotes'."
         ) from None
 
 
@@ -67,11 +68,11 @@ def _decode(content: bytes, name: str) -> str:
         return content.decode("utf-16" if utf16 else "utf-8-sig")
     except UnicodeDecodeError:
         pass
-    # Notepad's "ANSI". A misread column name cannot pass unseen: it would match no column of the extract.
-    try:
-        return content.decode("cp1252")
-    except UnicodeDecodeError:
-        raise SettingsError(f"{name} is not text in a known encoding. Save it as UTF-8.") from None
+    # Notepad's "ANSI" in the West: accented letters here and there. Other scripts come as long runs of high bytes.
+    if not re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]", content):
+        with suppress(UnicodeDecodeError):
+            return content.decode("cp1252")
+    raise SettingsError(f"The encoding of {name} cannot be told. Save it as UTF-8.")
 
 
 def _explain(detail: Any) -> str:

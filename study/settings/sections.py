@@ -1,6 +1,7 @@
 """A whole study file."""
 
 import datetime as dt
+import unicodedata
 from pathlib import Path
 from typing import Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -97,8 +98,8 @@ class Study(Section):
     file: Path = Field(exclude=True)
 
     @model_validator(mode="after")
-    def _has_a_printable_name(self) -> Self:
-        if not self.name.isprintable():
+    def _has_a_one_line_name(self) -> Self:
+        if any(unicodedata.category(character) in ("Cc", "Zl", "Zp") for character in self.name):
             raise ValueError("name should be one line of text")
         return self
 

@@ -53,17 +53,21 @@ def crowded_folder(tmp_path):
 
 
 @contextmanager
-def service(*arguments, log, **options):
+def service(*arguments, log, stop=subprocess.Popen.terminate, **options):
     with log.open("a") as output:
         process = spawn_cli(*arguments, stdout=output, stderr=output, **options)
     try:
         yield process
     finally:
         family = psutil.Process(process.pid).children(recursive=True) if process.poll() is None else []
-        process.terminate()
+        stop(process)
         process.wait(timeout=120)
         print(log.read_text())
         wait_for(lambda: not any(map(is_alive, family)), seconds=40)
+
+
+def kill_group(process):
+    os.killpg(process.pid, signal.SIGKILL)
 
 
 def is_alive(process):
@@ -114,7 +118,12 @@ def test_after_downtime_serve_makes_one_run_and_dies_whole(installed, study, pre
     before = len(finished_runs(study))
     far_from_now = dt.datetime.now(dt.UTC) - dt.timedelta(minutes=2)
     study.configure(schedule={"cron": f"{far_from_now.minute} * * * *"})
-    options = {"program": installed / "evalqc", "environment": prefect_server, "log": tmp_path / "serve.log"}
+    options = {
+        "program": installed / "evalqc",
+        "environment": prefect_server,
+        "cwd": ROOT,
+        "log": tmp_path / "serve.log",
+    }
     with service("serve", study.file, **options) as serve:
         wait_for(lambda: len(finished_runs(study)) > before)
         assert "served already" in study.command("serve").err
@@ -169,6 +178,7 @@ def test_a_worker_fires_prefect_yaml_and_collapses_a_backlog(installed, crowded_
             },
         )
 
+    options |= {"stop": kill_group, "start_new_session": True}
     with service("-m", "prefect", "worker", "start", "--pool", "evalqc", log=study.folder / "worker.log", **options):
         wait_for(lambda: len(completed("backlog")) == 2 and completed("auto-scheduled"), seconds=300)
         api(prefect_server, f"deployments/{found['id']}/pause_deployment", {})

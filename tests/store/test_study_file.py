@@ -36,6 +36,14 @@ def test_a_mistake_gets_its_remedy(tmp_path, addition, message):
         load(tmp_path, STUDY + addition)
 
 
+def test_a_name_may_be_in_any_script_but_is_never_garbled(tmp_path):
+    name = "Слух\N{NO-BREAK SPACE}2025"
+    text = STUDY.replace("Test study", name).replace("\n", "\r")
+    assert load(tmp_path, text).name == name
+    with pytest.raises(SettingsError, match="Save it as UTF-8"):
+        load(tmp_path, text, "cp1251")
+
+
 def test_min_shift_follows_the_preset(tmp_path):
     assert load(tmp_path, STUDY).min_shift == 3
     assert load(tmp_path, STUDY + "[detection]\nmin_shift = 0").min_shift == 0

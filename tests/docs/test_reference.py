@@ -1,0 +1,68 @@
+"""The reference pages say what the code does. Run this file to rewrite docs/artifacts.md."""
+
+import re
+from pathlib import Path
+
+import pyarrow as pa
+import pytest
+
+from evalqc.study.artifacts import SCHEMAS
+from evalqc.study.settings import Study
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+INTRODUCTION = """\
+# A run's tables
+
+Each is `NAME.parquet` in the run's folder, written even when empty, with the format version in its metadata as
+`evalqc.format`. Read them with `pandas.read_parquet`, or `arrow::read_parquet` in R. Only `measurements` and `quarantine`
+hold participant ids. Shifts and their 95% intervals are in the outcome's units.
+
+The rows that the model was fitted to are those of `measurements` whose `disposition` is `used`, less those of evaluators
+under `min_participants`.
+"""
+
+
+def type_name(kind):
+    if pa.types.is_list(kind):
+        return "list of text"
+    names = {"int64": "integer", "double": "number", "bool": "yes/no", "date32[day]": "date"}
+    return "UTC time" if pa.types.is_timestamp(kind) else names.get(str(kind), "text")
+
+
+def artifacts_page():
+    sections = [INTRODUCTION]
+    for name, schema in SCHEMAS.items():
+        rows = [
+            f"| `{field.name}` | {type_name(field.type)} | {field.metadata[b'about'].decode()} |" for field in schema
+        ]
+        about = schema.metadata[b"about"].decode()
+        sections.append(
+            "\n".join([f"## {name}\n\n{about}\n", "| Column | Type | Meaning |", "|---|---|---|", *rows, ""])
+        )
+    return "\n".join(sections)
+
+
+def test_the_table_reference_is_current():
+    assert (ROOT / "docs" / "artifacts.md").read_text() == artifacts_page()
+
+
+def test_every_setting_is_documented():
+    text = (ROOT / "docs" / "study-file.md").read_text() + (ROOT / "docs" / "extracts.md").read_text()
+    keys = [key for field in Study.model_fields.values() for key in getattr(field.annotation, "model_fields", ())]
+    assert [key for key in keys if not re.search(rf"`(\[extract\.)?{key}\b", text)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)(?:#([^)]+))?\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+if __name__ == "__main__":
+    (ROOT / "docs" / "artifacts.md").write_text(artifacts_page())
