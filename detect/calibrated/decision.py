@@ -87,9 +87,8 @@ class Monitor:
             found = []
             for kind, alpha in alphas.items():
                 tallies = Tallies(scores, kind, without)
-                found += examine(scores, tallies, eligibility(scores, tallies, night, options), night, alpha, options)[
-                    0
-                ]
+                eligible = eligibility(scores, tallies, night, options)
+                found += examine(scores, tallies, eligible, night, alpha, options)[0]
             suspects = self._large_enough(found, night, options, without)
         return flags
 

@@ -82,6 +82,13 @@ def test_a_faulty_person_and_a_faulty_device_are_told_apart():
     }
 
 
+def test_a_pair_stays_inseparable_when_others_swap_devices():
+    rows = hearing_rows(devices="own")
+    rows["device"] = rows["device"].mask((rows["evaluator"] == "E00") & (rows["date"] > "2025-06-01"), "D1")
+    flag = only_flag(judge(shifted(rows, "evaluator == 'E03'", 10)))
+    assert (flag.evaluator, flag.follows) == ("E03", "inseparable")
+
+
 def test_without_a_device_column_nothing_is_said_of_devices():
     flag = only_flag(judge(shifted(hearing_rows(), "evaluator == 'E03'", 10)))
     assert pd.isna(flag.follows)
