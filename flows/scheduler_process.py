@@ -8,9 +8,10 @@ from uuid import UUID
 
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
+from prefect.client.schemas.objects import State
 from prefect.runner import Runner
 from prefect.schedules import Cron
-from prefect.states import Scheduled, State
+from prefect.states import Scheduled
 from prefect.types.entrypoint import EntrypointType
 
 from evalqc.flows.artifact import slug

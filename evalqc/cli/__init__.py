@@ -49,6 +49,7 @@ def main() -> None:
         warnings.simplefilter("ignore")
         os.environ["PYTHONWARNINGS"] = "ignore"
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    os.environ["PREFECT_SERVER_EPHEMERAL_ENABLED"] = "false"  # the server that Prefect would start has no password
     try:
         app(prog_name="evalqc")
     except Exception as unexpected:

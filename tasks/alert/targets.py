@@ -102,7 +102,7 @@ def _target(entry: str, setting: str) -> Target:
         url = resolve_secret(entry, setting)
     except SettingsError as error:
         return Target(target_name(entry), setting, problem=str(error))
-    service = apprise.Apprise.instantiate(url, asset=_ASSET, suppress_exceptions=True)
+    service: Any = apprise.Apprise.instantiate(url, asset=_ASSET, suppress_exceptions=True)
     if service is None or (type(service).__name__ == "NotifyEmail" and not service.targets):
         problem = (
             f"{setting} is not an address that Apprise can send to. Write mail as "
