@@ -30,18 +30,26 @@ def has_columns(header: Collection[str], required: Collection[str]) -> bool:
 
 
 def failing_rows(rules: Sequence[Rule]) -> list[Mask]:
-    """For each rule, which measurements break it."""
-    frame = pd.DataFrame({f"rule_{number}": rule.values.to_numpy() for number, rule in enumerate(rules)}, copy=False)
-    masks = {column: np.zeros(len(frame), dtype=bool) for column in frame}
+    """For each rule, which measurements break it.
+
+    Great Expectations compares values one by one in Python, so it is given each rule's distinct values only.
+    """
+    factored = {
+        f"rule_{n}": pd.factorize(rule.values.to_numpy(), use_na_sentinel=False) for n, rule in enumerate(rules)
+    }
+    longest = max(len(distinct) for _, distinct in factored.values())
+    frame = pd.DataFrame(
+        {column: np.resize(distinct, longest) for column, (_, distinct) in factored.items()}, dtype=float
+    )
+    failing = {column: np.zeros(len(frame), dtype=bool) for column in frame}
     expectations = [_expectation(column, rule) for column, rule in zip(frame, rules, strict=True)]
     for result in _validate(frame, expectations, "measurements"):
-        column = result.expectation_config.kwargs["column"]
         positions = result.result.get("unexpected_index_list") or []
         if len(positions) != result.result.get("unexpected_count"):
             # It reports its own errors as a plain failure; an unchecked rule must never pass for a checked one.
             raise InternalError(f"Great Expectations could not run {result.expectation_config.type}. Please report it.")
-        masks[column][positions] = True
-    return list(masks.values())
+        failing[result.expectation_config.kwargs["column"]][positions] = True
+    return [failing[column][codes] for column, (codes, _) in factored.items()]
 
 
 def _expectation(column: str, rule: Rule) -> Any:

@@ -20,7 +20,8 @@ _VERSION_KEY = b"evalqc.format"
 
 def write_table(folder: Path, name: str, frame: pd.DataFrame) -> None:
     with replacing(folder / f"{name}.parquet") as file:
-        pq.write_table(_to_arrow(name, frame), file, compression="zstd")
+        # One row group: each further one would repeat the dictionary of participant ids.
+        pq.write_table(_to_arrow(name, frame), file, compression="zstd", row_group_size=max(len(frame), 1))
 
 
 def read_table(folder: Path, name: str) -> pd.DataFrame:
