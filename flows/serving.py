@@ -71,7 +71,9 @@ def _claimed(study: Study) -> Iterator[Store]:
         try:
             stack.enter_context(store.lock("serve").acquire(blocking=False))
         except Timeout:
-            raise SettingsError(f"The store of {study.name} is being served already. Stop that first.") from None
+            raise SettingsError(
+                f"The store of {study.name} is being served already. Stop that, or set another store.path."
+            ) from None
         store.ledger.append("serving_started", cron=study.schedule.cron, timezone=study.schedule.timezone)
         yield store
         store.ledger.append("serving_stopped")

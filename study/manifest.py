@@ -77,6 +77,7 @@ class Manifest(BaseModel):
     watch: list[str] = []
     untested_outcomes: dict[str, str] = {}
     untested_evaluators: list[str] = []
+    untested_because: dict[str, list[str]] = {}
     news: list[str] = []
 
     files: dict[str, str] = {}

@@ -77,12 +77,6 @@ def verify_run(store: Store, run: RunRecord) -> Manifest:
     return manifest
 
 
-def sealed_manifest(store: Store, run: RunRecord) -> Manifest:
-    if problems := list(_differences(store, store.runs / run.run_id, {MANIFEST_FILE: run.manifest_sha256 or ""})):
-        raise AuditError(f"{problems[0]} Restore it from a copy.")
-    return Manifest.read(store.runs / run.run_id)
-
-
 def _verify_run(store: Store, run: RunRecord, result: Verification) -> Manifest | None:
     folder = store.runs / run.run_id
     if run.manifest_sha256 is None:

@@ -1,8 +1,11 @@
 """Write a run's report, and the store's latest page and index."""
 
 import datetime as dt
+from collections.abc import Callable
 
-from evalqc.study.artifacts import SCHEMAS
+import pandas as pd
+
+from evalqc.study.artifacts import SCHEMAS, empty_table
 from evalqc.study.cases import Case, read_cases
 from evalqc.study.disk import write_text
 from evalqc.study.history import RunRecord, read_runs
@@ -17,14 +20,25 @@ _NOT_FOR_THE_REPORT = {"measurements", "dispositions", "quarantine", "covariance
 
 
 def write_report(run: Run) -> None:
-    tables = {name: run.read(name) for name in SCHEMAS if name not in _NOT_FOR_THE_REPORT}
-    write_text(run.folder / REPORT_FILE, render_report(tables, _context(run)))
+    write_text(run.folder / REPORT_FILE, _page(run, run.read))
+
+
+def write_failure_report(run: Run) -> None:
+    try:
+        page = _page(run, run.read)
+    except Exception:  # the tables may be what failed, and a run that cannot be sealed would block every later one
+        page = _page(run, empty_table)
+    write_text(run.folder / REPORT_FILE, page)
 
 
 def publish(run: Run) -> None:
     store = run.store
     write_text(store.path / LATEST_REPORT, (run.folder / REPORT_FILE).read_bytes().decode())
     write_text(store.path / INDEX_PAGE, render_index(run.study.name, [_listing(r) for r in read_runs(store.ledger)]))
+
+
+def _page(run: Run, table: Callable[[str], pd.DataFrame]) -> str:
+    return render_report({name: table(name) for name in SCHEMAS if name not in _NOT_FOR_THE_REPORT}, _context(run))
 
 
 def _context(run: Run) -> ReportContext:

@@ -7,7 +7,7 @@ from typing import Self
 import pandas as pd
 
 from evalqc.study.settings import Study
-from evalqc.tasks.wording import Finding, Wording, counted, listing
+from evalqc.tasks.wording import Finding, Wording, listing
 
 
 @dataclass(frozen=True)
@@ -16,18 +16,21 @@ class Verdict:
     flagged_devices: list[str]
     watch: list[str]
     untested_outcomes: dict[str, str]  # with the reason for each
-    untested_evaluators: list[str]
+    untested_evaluators: list[str]  # not tested on any outcome
+    untested_because: dict[str, list[str]]  # the same evaluators, by reason
 
     @classmethod
     def of(cls, tables: Mapping[str, pd.DataFrame]) -> Self:
         flags, outcomes, standings = tables["flags"], tables["outcomes"], tables["standings"]
         tested = set(standings.loc[standings["status"] != "untestable", "evaluator"])
+        untested = standings[~standings["evaluator"].isin(tested)].drop_duplicates("evaluator").sort_values("evaluator")
         return cls(
             flagged=list(flags["evaluator"].dropna()),
             flagged_devices=list(flags.loc[flags["evaluator"].isna(), "device"]),
             watch=list(tables["watch"]["evaluator"].dropna()),
             untested_outcomes={row.outcome: row.reason for row in outcomes[~outcomes["testable"]].itertuples()},
-            untested_evaluators=sorted(set(standings["evaluator"]) - tested),
+            untested_evaluators=list(untested["evaluator"]),
+            untested_because={reason: list(names) for reason, names in untested.groupby("reason")["evaluator"]},
         )
 
     def describe(self, findings: Sequence[Finding], study: Study) -> list[str]:
@@ -40,6 +43,4 @@ class Verdict:
             lines.insert(0, f"Nobody is flagged{' among those tested' if self.untested_evaluators else ''}.")
         if self.watch:
             lines.append(f"On watch, without an alert: {listing(self.watch)}.")
-        if untested := self.untested_evaluators:
-            lines.append(f"Not yet testable: {counted(len(untested), words.evaluator)} ({listing(untested)}).")
-        return lines
+        return lines + [f"Not yet testable: {listing(names)}. {why}" for why, names in self.untested_because.items()]

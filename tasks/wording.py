@@ -107,7 +107,7 @@ class Wording:
             sentences.append(f"Also affected: {listing(others)}.")
         if finding.onset:
             sentences.append(f"The shift began around {day(finding.onset)}.")
-        elif finding.first_date and finding.last_date:
+        elif finding.first_date and finding.last_date and finding.first_date < finding.last_date:
             sentences.append(f"It shows in measurements from {day(finding.first_date)} to {day(finding.last_date)}.")
         return [*sentences, *self._attribution(finding)]
 

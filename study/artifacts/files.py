@@ -6,7 +6,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from evalqc.errors import StoreError
+from evalqc.errors import AuditError, StoreError
 from evalqc.study.artifacts.columns import DATE, LABEL, NUMBER, TEXT
 from evalqc.study.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS
 from evalqc.study.artifacts.statistics import DETECT_SCHEMAS, FIT_SCHEMAS
@@ -25,7 +25,11 @@ def write_table(folder: Path, name: str, frame: pd.DataFrame) -> None:
 
 
 def read_table(folder: Path, name: str) -> pd.DataFrame:
-    with pq.ParquetFile(folder / f"{name}.parquet") as file:
+    try:
+        file = pq.ParquetFile(folder / f"{name}.parquet")
+    except (FileNotFoundError, pa.ArrowInvalid):
+        raise AuditError(f"{folder.name}/{name}.parquet is missing or damaged. Restore it from a copy.") from None
+    with file:
         if int(file.schema_arrow.metadata[_VERSION_KEY]) > FORMAT_VERSION:
             raise StoreError(f"{name}.parquet was written by a newer evaluator-qc. Upgrade evaluator-qc to read it.")
         return _to_pandas(file.read())

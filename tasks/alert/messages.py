@@ -31,6 +31,7 @@ _TROUBLE_SUBJECTS = {
     "extract_missing": "The extract is missing",
     "extract_stale": "The extract has stopped changing",
     "extract_shrunk": "The extract has shrunk",
+    "store_damaged": "A stored run has been altered",
     "outcome_untestable": "An outcome can no longer be tested",
 }
 _NOBODY_CHECKED = {"run_failed", "run_overdue", "validation_stopped", "extract_missing"}

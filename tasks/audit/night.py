@@ -13,7 +13,7 @@ from evalqc.study.settings import Study, load_study
 from evalqc.study.settings.loading import salvage_study
 from evalqc.study.store import Store
 from evalqc.tasks.alert.delivery import call_heartbeat, deliver, send_unrecorded
-from evalqc.tasks.alert.planning import queue_trouble
+from evalqc.tasks.alert.planning import queue_case_alerts, queue_trouble
 from evalqc.tasks.alert.step import deliver_and_keep
 from evalqc.tasks.alert.targets import check_targets
 from evalqc.tasks.audit.sealing import prepare_run, recover_crashed_runs, seal_run, start_run
@@ -72,11 +72,30 @@ def load_for_a_night(path: Path) -> Study:
     try:
         study = load_study(path)
         check_targets(study)
+        _check_store_is_its_own(study)
     except SettingsError as error:
-        if (salvaged := salvage_study(path)) and Store.exists(salvaged):
+        if (salvaged := salvage_study(path)) and Store.exists(salvaged) and not _other_user_of_store(salvaged):
             _report_bad_settings(salvaged, error)
         raise
     return study
+
+
+def _check_store_is_its_own(study: Study) -> None:
+    if other := _other_user_of_store(study):
+        raise SettingsError(
+            f"The store {study.store_path} belongs to {other.file.name}. Give {study.file.name} another `path` under "
+            "[store], or their cases would mix."
+        )
+
+
+def _other_user_of_store(study: Study) -> Study | None:
+    """A differently named study in the same folder that ran into this store last. A renamed file is none."""
+    with suppress(EvalqcError):  # a store that does not open is for the run to report
+        for entry in Store.open(study).ledger.of_kind("run_started")[-1:]:
+            other = salvage_study(study.file.with_name(entry.data["study_file"]))
+            if other and other.name != study.name and other.store_path == study.store_path:
+                return other
+    return None
 
 
 def _report_bad_settings(study: Study, error: SettingsError) -> None:
@@ -114,6 +133,8 @@ def _close_failed(run: Run, error: EvalqcError) -> Night:
     )
     queue_trouble(run.store, run.study, kind, str(error), day=run.manifest.as_of, run_id=run.id)
     try:
+        if run.has("flags"):  # a failure after the verdict must not hold its alerts back
+            queue_case_alerts(run)
         deliver_and_keep(run)
         seal_run(run, "stopped" if stopped else "failed", str(error))
     except OSError:  # the outbox has the alert, and the next run seals this one

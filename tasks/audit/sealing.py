@@ -11,14 +11,14 @@ from evalqc.study.artifacts import SCHEMAS, empty_table
 from evalqc.study.cases import fixes_by, read_cases
 from evalqc.study.disk import make_folder, sha256_of
 from evalqc.study.history import LISTED, last_complete_run, read_runs
-from evalqc.study.manifest import MANIFEST_FILE, Manifest, Status
+from evalqc.study.manifest import MANIFEST_FILE, Manifest, Status, Trouble
 from evalqc.study.redaction import public_settings, settings_changes
 from evalqc.study.settings import Study
 from evalqc.study.store import Store, is_transient
-from evalqc.study.verification import sealed_manifest
+from evalqc.study.verification import verify_run
 from evalqc.tasks.alert.planning import queue_trouble
 from evalqc.tasks.intake.keeping import INCOMING
-from evalqc.tasks.publishing import publish, write_report
+from evalqc.tasks.publishing import publish, write_failure_report
 from evalqc.tasks.run import Run
 
 _PACKAGES = ("evaluator-qc", "prefect", "great-expectations", "pandas", "pyarrow", "numpy", "scipy", "statsmodels")
@@ -42,7 +42,7 @@ def start_run(store: Store, study: Study, as_of: dt.date | None, prefect_flow_ru
         fixes=fixes_by(read_cases(ledger), as_of or today + dt.timedelta(days=1)),
     )
     _record_settings(store, manifest)
-    ledger.append("run_started", run_id=manifest.run_id, as_of=manifest.as_of)
+    ledger.append("run_started", run_id=manifest.run_id, as_of=manifest.as_of, study_file=study.file.name)
     return Run(study, store, manifest)
 
 
@@ -50,8 +50,11 @@ def prepare_run(run: Run) -> None:
     make_folder(run.folder)
     run.save_manifest()
     if previous := last_complete_run(run.store.ledger):
-        run.previous = sealed_manifest(run.store, previous)
-        run.manifest.previous_run = previous.run_id
+        try:
+            run.previous, run.manifest.previous_run = verify_run(run.store, previous), previous.run_id
+        except AuditError as error:  # a damaged past is no reason to stop watching the devices
+            message = f"This run could not be compared with the last. {error}"
+            run.manifest.warnings.append(Trouble(kind="store_damaged", message=message))
 
 
 def seal_run(run: Run, status: Status, failure: str | None = None) -> None:
@@ -60,7 +63,7 @@ def seal_run(run: Run, status: Status, failure: str | None = None) -> None:
     _tidy(run)
     run.write({name: empty_table(name) for name in SCHEMAS if not run.has(name)})
     if failure:
-        write_report(run)
+        write_failure_report(run)
     files = sorted(file for file in run.folder.iterdir() if file.name != MANIFEST_FILE and not is_transient(file))
     manifest.files = {file.name: sha256_of(file) for file in files}
     run.save_manifest()

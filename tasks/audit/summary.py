@@ -31,6 +31,7 @@ _FROM_MANIFEST = {
     "watch",
     "untested_outcomes",
     "untested_evaluators",
+    "untested_because",
     "news",
     "versions",
 }

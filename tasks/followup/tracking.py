@@ -3,7 +3,7 @@
 import dataclasses
 import datetime as dt
 import math
-from typing import Any
+from typing import Any, Literal
 
 from evalqc.study.cases import Case, latest_by_subject, read_cases
 from evalqc.tasks.run import Run
@@ -24,11 +24,12 @@ def update_cases(run: Run) -> list[str]:
             case = latest.get((finding.evaluator, finding.device))
             facts = {"run_id": run.id, "day": run.manifest.as_of, "evidence": as_evidence(finding)}
             who = capitalised(words.subject(finding.evaluator, finding.device))
-            if case is None or _needs_new_case(case, finding, run):
+            change = _change_in(case, finding, run) if case else "new case"
+            if change == "new case":
                 count += 1
                 ledger.append("case_opened", case=count, **facts)
                 news.append(f"{who} is newly flagged (case {count}).")
-            elif case.fix is None and is_clearly_worse(finding, Finding.from_row(case.evidence)):
+            elif case and change == "worse":
                 ledger.append("case_worsened", case=case.number, **facts)
                 news.append(f"{who} has clearly worsened (case {case.number}).")
     return news
@@ -41,24 +42,30 @@ def as_evidence(finding: Finding) -> dict[str, Any]:
     }
 
 
-def is_clearly_worse(now: Finding, known: Finding) -> bool:
+def is_clearly_worse(now: Finding, known: Finding, *, one_unit: bool) -> bool:
     """The whole interval lies beyond all that the known evidence allowed, or on the other side of zero."""
+    if now.outcome != known.outcome and not one_unit:
+        return False
     if now.shift * known.shift < 0:
         # One ear reading high and the other reading low are the same asymmetry seen from its two ends.
-        return now.outcome == known.outcome and now.side == known.side
+        return now.side == known.side
+    dilution = 2 if now.side and not known.side else 1  # a one-sided fault shows at half its size over both sides
     least, most = (now.lower, known.upper) if now.shift > 0 else (-now.upper, -known.lower)
-    return least > most and abs(now.shift) > _CLEAR_GROWTH * abs(known.shift)
+    return least > dilution * most and abs(now.shift) > _CLEAR_GROWTH * dilution * abs(known.shift)
 
 
-def _needs_new_case(case: Case, finding: Finding, run: Run) -> bool:
-    if case.fix:
-        return case.fix in run.manifest.fixes  # only then does the flag rest on measurements made since
-    return case.is_put_to_rest and _is_new_evidence(finding, Finding.from_row(case.evidence), case.settled_on)
+def _change_in(case: Case, now: Finding, run: Run) -> Literal["new case", "worse"] | None:
+    if case.fix:  # a flag counts only if this run knew of the fix, and so judged later measurements alone
+        return "new case" if case.fix in run.manifest.fixes else None
+    known = Finding.from_row(case.evidence)
+    worse = is_clearly_worse(now, known, one_unit=run.study.values.unit is not None)
+    if case.is_put_to_rest:
+        return "new case" if worse or _is_new_evidence(now, known, case.settled_on) else None
+    return "worse" if worse else None
 
 
 def _is_new_evidence(now: Finding, known: Finding, checked_on: dt.date | None) -> bool:
     began_since = now.onset is not None and checked_on is not None and now.onset > checked_on
-    comparable = (now.onset is None) == (known.onset is None)
-    as_much_again = comparable and now.participants >= 2 * known.participants and now.last_date != known.last_date
-    undated_as_much_again = now.last_date is None and now.participants >= 2 * known.participants
-    return began_since or as_much_again or undated_as_much_again or is_clearly_worse(now, known)
+    # Participants are counted from the onset, so their number can also jump without any new measurement.
+    grown = now.last_date is None or now.last_date != known.last_date
+    return began_since or (grown and now.participants >= 2 * known.participants)

@@ -180,3 +180,15 @@ def test_slack_is_sent_no_markup(study, webhook, options):
     names = "<!channel> @channel <b>x</b> <http://127.0.0.1|y>"
     assert target.send(Message(names, names), timeout=30) is None
     assert not re.search(r"<!channel|@channel|<b>|<http|https?://(?!127)", str(webhook.posted("/slack")[0]))
+
+
+def test_a_report_that_cannot_be_drawn_holds_back_neither_alerts_nor_later_runs(study, mailbox, monkeypatch):
+    from evalqc.tasks import publishing
+
+    render = publishing.render_report
+    monkeypatch.setattr(
+        publishing, "render_report", lambda t, context: render(t, context) if t["flags"].empty else 1 / 0
+    )
+    assert study.configure(alerts={"to": [mailbox.url()]}).night().summary["status"] == "failed"
+    assert ["A03" in subject for subject in mailbox.subjects] == [False, True]
+    assert study.json("verify")["notes"] == []

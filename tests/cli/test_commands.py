@@ -114,3 +114,11 @@ def test_measurers_who_all_see_the_same_children():
     result = detect(file, *options, "--outcome", "height", "--outcome", "muac")
     assert (result["untested_outcomes"], result["untested_evaluators"]) == ({}, [])
     assert len(result["flagged"]) < 31 / 2
+
+
+def test_an_untested_evaluator_is_named_with_the_cause(study):
+    study.write(
+        study.extract.assign(sex=study.extract["audiologist"].isin(["A01", "A02"]).map({True: "f", False: "m"}))
+    )
+    result = call_cli("detect", study.folder / "extract.csv", *BY_OPTIONS)
+    assert "Not yet testable: A01 and A02. Their participants differ too much" in result.out

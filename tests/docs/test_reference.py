@@ -16,11 +16,11 @@ INTRODUCTION = """\
 # A run's tables
 
 Each is `NAME.parquet` in the run's folder, written even when empty, with the format version in its metadata as
-`evalqc.format`. Read them with `pandas.read_parquet`, or `arrow::read_parquet` in R. Only `measurements` and `quarantine`
-hold participant ids. Shifts and their 95% intervals are in the outcome's units.
+`evalqc.format`. Read them with `pandas.read_parquet`, or `arrow::read_parquet` in R. Only `measurements` and
+`quarantine` hold participant ids. Shifts and their 95% intervals are in the outcome's units.
 
-The rows that the model was fitted to are those of `measurements` whose `disposition` is `used`, less those of evaluators
-under `min_participants`.
+The rows that the model was fitted to are those of `measurements` whose `disposition` is `used`, less those of
+evaluators under `min_participants`.
 """
 
 

@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 
 from evalqc.tasks.demonstration import Fault
+from evalqc.tasks.followup.tracking import is_clearly_worse
+from evalqc.tasks.wording import Finding
 from support.studies import STUDY, StudyOnDisk, small_extract
 
 DEVICE_FAULT = ("check", "--finding", "device-fault", "--why", "output too low")
@@ -134,3 +136,18 @@ def test_a_mistaken_action_is_explained_and_not_recorded(open_case, arguments, m
     result = open_case.command("case", *arguments)
     assert (result.code, open_case.store.ledger.head()) == (2, head)
     assert message in result.err
+
+
+@pytest.mark.parametrize(
+    ("now", "one_unit", "worse"),
+    [
+        ({"shift": 11, "lower": 9, "upper": 13}, True, True),
+        ({"shift": 9, "lower": 7, "upper": 11}, True, False),
+        ({"shift": -6, "lower": -8, "upper": -4}, True, True),
+        ({"shift": 12, "lower": 10, "upper": 14, "side": "left"}, True, False),
+        ({"shift": 60, "lower": 40, "upper": 80, "outcome": "height"}, False, False),
+    ],
+)
+def test_only_like_is_compared_with_like_for_a_worsening(open_case, now, one_unit, worse):
+    evidence = open_case.json("case", 1)["evidence"] | {"shift": 6, "lower": 4, "upper": 8}
+    assert is_clearly_worse(Finding.from_row(evidence | now), Finding.from_row(evidence), one_unit=one_unit) == worse

@@ -199,3 +199,20 @@ def test_rows_added_changed_and_removed_are_counted_in_any_order(study):
     assert not summary["unchanged"]
     assert study.good_night()["unchanged"]
     assert not study.configure(detection={"trim": 0.1}).good_night()["unchanged"]
+
+
+def test_a_damaged_earlier_run_is_told_and_does_not_stop_the_checks(study):
+    shutil.rmtree(study.store.runs / study.json("history")["runs"][1]["run_id"])
+    summary = study.good_night()
+    assert (summary["flagged"], summary["changes"]) == (["A03"], None)
+    assert "store_damaged" in [alert["kind"] for alert in summary["alerts"]]
+
+
+def test_two_studies_cannot_share_a_store_but_one_can_be_renamed(study):
+    first = study.file
+    study.file, study.text = first.with_name("vision.toml"), study.text.replace("Test study", "Vision")
+    head = study.configure().store.ledger.head()
+    assert "belongs to study.toml" in study.command("run").err
+    assert study.store.ledger.head() == head
+    first.unlink()
+    assert study.good_night()["study"] == "Vision"
