@@ -46,8 +46,13 @@ def _needed(test: Cumulative, channel: int, sign: int, options: Options) -> tupl
     own = 1 / np.maximum(data.weights[channel], 1e-9)
     contrasts = _CONTRASTS[:, None] * np.sqrt(own + data.extra[channel])
     every = np.full(len(_CONTRASTS), channel)
-    margins = statistics_of(data, every, sign * contrasts, standing.reference) - test.first_thresholds()[channel]
-    return _first_crossing(contrasts.T, margins.T), np.sqrt(data.extra[channel] + standing.reference)
+    statistics = statistics_of(data, every, sign * contrasts, standing.reference)
+    # The shift works against itself: it swells the pooled variance, and moves the trimmed mean by one rank.
+    if options.spread == "none":
+        statistics /= 1 + contrasts**2 * data.weights[channel] / data.weights[channel].sum()
+    drag = np.sqrt(standing.reference / (data.members[channel].sum() * (1 - 2 * options.trim)))
+    needed = _first_crossing(contrasts.T, (statistics - test.first_thresholds()[channel]).T) + drag
+    return needed, np.sqrt(data.extra[channel] + standing.reference)
 
 
 def _first_crossing(places: Floats, margins: Floats) -> Floats:
