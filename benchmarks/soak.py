@@ -55,7 +55,7 @@ def _soak(file: Path, store: Store, kills: int, draws: random.Random) -> tuple[l
     problems: list[str] = []
     reached: Counter[str] = Counter()
     day, longest = dt.date(2025, 1, 6), 4.0
-    while reached.total() < kills:
+    while reached.total() - reached["sealed"] < kills:  # a kill after the seal has nothing left to break
         day += dt.timedelta(days=2)
         entries = len(store.ledger.entries())
         process = subprocess.Popen([EVALQC, "run", file, "--as-of", str(day)], stdout=subprocess.DEVNULL)
@@ -65,12 +65,12 @@ def _soak(file: Path, store: Store, kills: int, draws: random.Random) -> tuple[l
         try:
             if code := process.wait(timeout=draws.uniform(0, longest)):
                 problems.append(f"The run of {day} was left alone, and exited {code}.")
-            longest = time.monotonic() - start
+            longest = 0.7 * (time.monotonic() - start)  # the rest is the interpreter's shutdown
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
-            reached[_last_written(store)] += 1
-            longest *= 1.02
+            reached[stage := _last_written(store)] += 1
+            longest *= 0.9 if stage == "sealed" else 1.02
         problems += verify_store(store).problems
     return problems, reached
 

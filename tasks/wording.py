@@ -123,6 +123,8 @@ class Wording:
         return f"Check the {self.device}{'s' if finding.devices else ''} of {subject}"
 
     def _attribution(self, finding: Finding) -> list[str]:
+        if finding.evaluator is None and finding.follows == "inseparable":
+            return [f"The data cannot tell the {self.device} from those who used it: {listing(finding.evaluators)}."]
         if finding.evaluator is None:
             return [f"The shift follows the {self.device}, which was used by {listing(finding.evaluators)}."]
         if not finding.devices:

@@ -10,7 +10,7 @@ import pandas as pd
 from evalqc.expectations.rules import Mask, Rule, build_rules
 from evalqc.study.artifacts import conform
 from evalqc.study.settings import Study
-from evalqc.tasks.wording import counted
+from evalqc.tasks.wording import counted, listing
 
 USED = "used"
 BEFORE_FIX = "before_fix"
@@ -148,12 +148,15 @@ def _stop_reason(tables: dict[str, pd.DataFrame], study: Study, *, total: int, c
     quarantine, limit = tables["quarantine"], study.validation.max_bad_share
     if len(quarantine) <= limit * checked:
         return None
-    places = quarantine[["source_file", "source_row"]].drop_duplicates().head(_ROWS_NAMED)
-    rows = ", ".join(map(str, places.loc[places["source_file"] == places["source_file"].iloc[0], "source_row"]))
+    file = quarantine["source_file"].iloc[0]
+    rows = quarantine.loc[quarantine["source_file"] == file, "source_row"].unique()[:_ROWS_NAMED]
+    outcomes = list(quarantine["outcome"].unique())
+    only = f" All are of {listing(outcomes)}." if len(outcomes) < len(study.outcomes) else ""
     return (
         f"{len(quarantine):,} of {counted(checked, 'measurement')} ({len(quarantine) / checked:.1%}) are unsound, "
-        f"above the limit of {limit:.1%}: {'; '.join(_set_aside(tables['accounting']))}. First at row {rows} of "
-        f"{places['source_file'].iloc[0]}. {_remedy(set(tables['accounting']['disposition']))}"
+        f"above the limit of {limit:.1%}: {'; '.join(_set_aside(tables['accounting']))}.{only} "
+        f"In {file}, start with row{'s' if len(rows) > 1 else ''} {listing([str(row) for row in rows])}. "
+        f"{_remedy(set(tables['accounting']['disposition']))}"
     )
 
 

@@ -103,7 +103,7 @@ def test_the_run_stops_only_past_the_allowed_share(tmp_path, bad_cells, stops):
     assert (reason is not None) == stops
     if stops:
         assert "21 out of range" in reason
-        assert "row 2, 3, 4 of extract.csv" in reason
+        assert "All are of 1 kHz. In extract.csv, start with rows 2, 3 and 4." in reason
         assert "987" not in reason
 
 

@@ -23,7 +23,7 @@ def compare(evaluators: int, target: int, repeats: int) -> Row:
     """The product's time includes building its design from the rows; statsmodels is handed its design ready."""
     rows = paper_rows(evaluators)
     ours, tables = timed(partial(stage_one, rows), repeats=15)
-    theirs, (estimates, covariance) = timed(partial(_gee, rows, _dense_design(rows)), repeats)
+    theirs, (estimates, covariance) = timed(partial(statsmodels_gee, rows, dense_design(rows)), repeats)
 
     _, effects, found = effects_of(tables, OUTCOME)
     estimates, covariance = estimates[:evaluators], covariance[:evaluators, :evaluators]
@@ -39,14 +39,14 @@ def compare(evaluators: int, target: int, repeats: int) -> Row:
     )
 
 
-def _dense_design(rows: pd.DataFrame) -> np.ndarray:
+def dense_design(rows: pd.DataFrame) -> np.ndarray:
     hearing = rows["covariate:hearing"].astype(str)
     age = rows["covariate:age"]
     parts = [pd.get_dummies(rows["evaluator"]), age, age**2, pd.get_dummies(hearing, drop_first=True)]
     return np.ascontiguousarray(pd.concat(parts, axis=1), dtype=np.float64)
 
 
-def _gee(rows: pd.DataFrame, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def statsmodels_gee(rows: pd.DataFrame, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     groups = rows["participant"].cat.codes.to_numpy()
     result = sm.GEE(rows["value"].to_numpy(), design, groups, cov_struct=sm.cov_struct.Exchangeable()).fit()
     return result.params, result.cov_robust
