@@ -8,8 +8,9 @@ TREE ?= build/tree
 demo: .venv/.run
 	$(BIN)/evalqc demo
 
+# One more worker than two cores, since the tests of schedules mostly wait.
 test: lint types browser
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -19,7 +20,7 @@ lint: .venv/.dev
 types: .venv/.dev
 	rm -rf $(TREE)/evalqc && mkdir -p $(TREE) && cp -Rp evalqc $(TREE)/ && cp -Rp $(PARTS) $(TREE)/evalqc/
 	cd $(TREE) && $(BIN)/mypy --config-file $(CURDIR)/pyproject.toml -p evalqc
-	cd $(TREE) && $(BIN)/lint-imports --no-cache --config $(CURDIR)/pyproject.toml
+	cd $(TREE) && $(BIN)/lint-imports --no-cache $(CURDIR)/pyproject.toml
 
 browser:
 	@command -v chromium >/dev/null || echo "No chromium on PATH: the browser tests will be skipped."
@@ -32,5 +33,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dask,dev]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[dask,dev]"
 	touch $@ .venv/.run

@@ -36,12 +36,9 @@ class Case:
 
     @property
     def is_put_to_rest(self) -> bool:
-        return is_put_to_rest(self.state, self.finding, fixed=self.fix is not None)
-
-
-def is_put_to_rest(state: str, finding: str | None, *, fixed: bool) -> bool:
-    """Staff have looked and changed nothing, so the same evidence must not call them out again."""
-    return not fixed and (state == "closed" or (state == "checked" and finding == NOTHING_FOUND))
+        """Staff have looked and changed nothing, so the same evidence must not call them out again."""
+        found_nothing = self.state == "checked" and self.finding == NOTHING_FOUND
+        return self.fix is None and (self.state == "closed" or found_nothing)
 
 
 def read_cases(ledger: Ledger) -> list[Case]:

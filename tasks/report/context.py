@@ -4,7 +4,6 @@ import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from evalqc.study.cases import is_put_to_rest
 from evalqc.study.settings import Study
 
 
@@ -17,10 +16,6 @@ class CaseView:
     opened_on: dt.date
     finding: str | None = None  # device-fault, technique, room, data-entry or nothing-found
     fixed_on: dt.date | None = None
-
-    @property
-    def is_put_to_rest(self) -> bool:
-        return is_put_to_rest(self.state, self.finding, fixed=self.fixed_on is not None)
 
 
 @dataclass(frozen=True, kw_only=True)

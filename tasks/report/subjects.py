@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from evalqc.study.cases import NOTHING_FOUND
 from evalqc.tasks.report.chart import shortened
 from evalqc.tasks.report.context import CaseView, ReportContext
 from evalqc.tasks.wording import Finding, Wording, capitalised, counted, day, findings_in, listing
@@ -18,7 +19,7 @@ _WITHHELD = "stands out, but on too little data for a size to be shown"
 
 @dataclass(frozen=True)
 class Subject:
-    """`standing` is flag (needs a check), checked (flagged, but staff have put its case to rest) or watch."""
+    """`standing` is flag (needs a check), checked (flagged, but its check found nothing) or watch."""
 
     finding: Finding
     standing: str
@@ -71,8 +72,8 @@ def subjects_of(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> l
     """Those that need a check, then those already checked, then the watched."""
     flags = [(finding, _cases_of(finding, context)) for finding in findings_in(tables["flags"])]
     ranked = [
-        *((finding, "flag", cases) for finding, cases in flags if not _was_looked_into(cases)),
-        *((finding, "checked", cases) for finding, cases in flags if _was_looked_into(cases)),
+        *((finding, "flag", cases) for finding, cases in flags if not _found_nothing(cases)),
+        *((finding, "checked", cases) for finding, cases in flags if _found_nothing(cases)),
         *((finding, "watch", _cases_of(finding, context)) for finding in findings_in(tables["watch"])),
     ]
     wording = Wording.of(context.study)
@@ -107,5 +108,5 @@ def _cases_of(finding: Finding, context: ReportContext) -> tuple[CaseView, ...]:
     return tuple(sorted(theirs, key=lambda case: case.number))
 
 
-def _was_looked_into(cases: tuple[CaseView, ...]) -> bool:
-    return bool(cases) and cases[-1].is_put_to_rest
+def _found_nothing(cases: tuple[CaseView, ...]) -> bool:
+    return bool(cases) and cases[-1].state in ("checked", "closed") and cases[-1].finding == NOTHING_FOUND

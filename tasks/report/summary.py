@@ -37,7 +37,7 @@ def summarise(tables: Mapping[str, pd.DataFrame], context: ReportContext, subjec
     facts = [
         _news(context),
         _open_cases(context),
-        _named("Already checked", subjects, "checked", "still flagged; staff have looked into it and made no repair."),
+        _named("Already checked", subjects, "checked", "still flagged, but the check found nothing."),
         _named("Watched", subjects, "watch", "unusual, but not enough to call for a check."),
         _not_tested(coverage, context),
         _soundness(tables, context),

@@ -94,7 +94,7 @@ def test_the_demo_tells_its_story(installed, crowded_folder, prefect_server):
     assert str(crowded_folder / "evalqc-demo" / "qc" / "latest.html") in result.out
 
 
-def test_serve_fires_by_itself_stops_cleanly_and_catches_up_once(installed, crowded_folder, study, mailbox, tmp_path):
+def test_serve_fires_by_itself_and_stops_cleanly(installed, crowded_folder, study, mailbox, tmp_path):
     port, log = unused_port(), tmp_path / "serve.log"
     options = {"program": installed / "evalqc", "cwd": crowded_folder, "log": log}
     options["environment"] = {"PREFECT_HOME": str(tmp_path / "prefect"), "PREFECT_API_AUTH_STRING": "qc:MARKERSECRET"}

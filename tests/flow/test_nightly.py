@@ -14,7 +14,7 @@ import pytest
 
 from support import ROOT, outside_data
 from support.receivers import Mailbox, unused_port
-from support.studies import StudyOnDisk, run_cli, small_extract, spawn_cli
+from support.studies import StudyOnDisk, exit_code, fork_cli, run_cli, small_extract
 
 PROBES = {"PYTHONPATH": str(ROOT / "tests" / "support" / "probes")}
 STEPS = ["ingest", "validate", "fit", "detect", "report", "alert"]
@@ -83,6 +83,7 @@ def test_with_no_server_it_needs_nothing_leaks_nothing_and_calls_nobody(tmp_path
     stopped = run_cli("run", study.file, environment=environment)
     assert (good.code, stopped.code) == (4, 3)
     assert "Audiologist A03 reads" in good.out
+    assert "stay in the outbox" in good.err
 
     with sqlite3.connect(home / "prefect.db") as database:
         tasks = database.execute("select name, state_type from task_run order by start_time").fetchall()
@@ -126,14 +127,14 @@ def test_killed_in_each_step_it_recovers_and_loses_no_alert(study, mailbox, pref
     kills = [{"KILL_BEFORE": f"{table}.parquet"} for table in ("measurements", "validation", "effects", "flags")]
     kills += [{"KILL_BEFORE": "report.html"}, {"KILL_AFTER_SENDING": str(mailbox.port)}]
     for count, kill in enumerate(kills):
-        assert run_cli("run", study.file, environment={**prefect_server, **PROBES, **kill}).code == -signal.SIGKILL
+        assert exit_code(fork_cli("run", study.file, server=prefect_server, probes=kill)) == -signal.SIGKILL
         assert statuses(study) == ["crashed"] * count + ["running"]
         assert study.command("verify").code == 0
         if kill is not kills[-1]:
             seal_crashed(study)  # here, since sealing writes the very files that the next kill waits for
 
     study.configure(alerts={"to": [mailbox.url("site@example.org")]})
-    assert run_cli("run", study.file, environment=prefect_server).code == 0
+    assert exit_code(fork_cli("run", study.file, server=prefect_server)) == 0
     assert statuses(study) == ["crashed"] * 6 + ["complete"]
     assert study.json("verify")["notes"] == []
     assert sum("cut off" in subject for subject in mailbox.subjects) == 6
@@ -151,9 +152,8 @@ def seal_crashed(study):
 def test_two_runs_at_once_take_turns_and_an_undelivered_alert_exits_4(study, prefect_server):
     mailbox = Mailbox()
     study.configure(alerts={"to": [mailbox.url()], "attempts": 1})
-    runs = [spawn_cli("run", study.file, environment=prefect_server) for _ in range(2)]
-    assert all("stay in the outbox" in run.communicate(timeout=300)[1] for run in runs)
-    assert [run.returncode for run in runs] == [4, 4]
+    runs = [fork_cli("run", study.file, server=prefect_server) for _ in range(2)]
+    assert [exit_code(run) for run in runs] == [4, 4]
     with mailbox.running():
         study.good_night()
     assert (statuses(study), len(mailbox.messages), study.command("verify").code) == (["complete"] * 3, 1, 0)

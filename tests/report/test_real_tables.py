@@ -46,7 +46,7 @@ def analysed(extract, *, nightly=True, sides=("right", "left"), **detection):
 @pytest.mark.parametrize("method", ["calibrated", "paper"])
 def test_the_planted_fault_is_shown_and_no_participant_is(extract, method):
     html = render_report(*analysed(extract, method=method))
-    assert re.search(r"evaluator E3\b.{0,3} Reads 1[2-8]\.\d high", first_screen(html))
+    assert re.search(r"evaluator E3\b.{0,3} Reads high by 1[2-8]\.\d", first_screen(html))
     assert "could not be tested yet: Newcomer" in first_screen(html)
     assert "Over time" in html
     assert "marker-" not in unquote(html)

@@ -4,7 +4,9 @@ import contextlib
 import datetime as dt
 import io
 import json
+import multiprocessing
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -118,6 +120,31 @@ def call_cli(*arguments):
         except SystemExit as stop:
             code = stop.code
     return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())
+
+
+def fork_cli(*arguments, server, probes=()):
+    """Start a command in a process of its own that has Prefect imported already, which saves most of a run's time."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["evalqc.flows.nightly"])
+    process = context.Process(target=_probed_main, args=([*map(str, arguments)], server, dict(probes)))
+    process.start()
+    return process
+
+
+def exit_code(process):
+    process.join(timeout=400)
+    return process.exitcode
+
+
+def _probed_main(arguments, server, probes):
+    from evalqc.cli import main
+    from evalqc.flows.server import connected
+
+    os.environ.update(probes)
+    runpy.run_path(str(Path(__file__).with_name("probes") / "sitecustomize.py"))
+    sys.argv = ["evalqc", *arguments]
+    with connected(server):
+        main()
 
 
 def spawn_cli(*arguments, environment=(), program=EVALQC, **options):
