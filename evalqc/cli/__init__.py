@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import io
 import os
 import sys
 import warnings
@@ -50,6 +51,8 @@ def main() -> None:
         os.environ["PYTHONWARNINGS"] = "ignore"
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     os.environ["PREFECT_SERVER_EPHEMERAL_ENABLED"] = "false"  # the server that Prefect would start has no password
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no reason to fail
     try:
         app(prog_name="evalqc")
     except Exception as unexpected:

@@ -7,7 +7,7 @@ import typer
 
 from evalqc.cli import app
 from support import outside_data
-from support.studies import call_cli
+from support.studies import call_cli, run_cli
 
 COMMANDS = sorted(typer.main.get_command(app).commands)
 BY_OPTIONS = (
@@ -122,3 +122,9 @@ def test_an_untested_evaluator_is_named_with_the_cause(study):
     )
     result = call_cli("detect", study.folder / "extract.csv", *BY_OPTIONS)
     assert "Not yet testable: A01 and A02. Their participants differ too much" in result.out
+
+
+def test_a_terminal_that_cannot_show_a_name_still_gets_the_verdict(study):
+    study.write(study.extract.replace({"A03": "Ł03"}))
+    result = run_cli("detect", study.folder / "extract.csv", *BY_OPTIONS, environment={"PYTHONIOENCODING": "cp1252"})
+    assert (result.code, "Flagged: Audiologist \\u014103" in result.out) == (0, True)
