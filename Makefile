@@ -3,6 +3,9 @@ BIN := $(CURDIR)/.venv/bin
 PARTS := flows tasks detect expectations study errors
 TREE ?= build/tree
 
+# The tests start many Python processes, which must not each compile the libraries afresh.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint types browser
 
 demo: .venv/.run
