@@ -1,14 +1,11 @@
 """Past nights replayed. Nothing is stored or sent."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from evalqc.cli.shared import JsonOption, StudyArgument, print_json, print_table, records, say, working
+from evalqc.cli.shared import JsonOption, StudyArgument, print_json, print_table, progress_bar, records, say, working
 
 if TYPE_CHECKING:
     from evalqc.detect.verdict.backtest import Backtest
@@ -41,22 +38,12 @@ def backtest(
         if study.columns.date is None:
             raise SettingsError("A backtest needs the date of each measurement. Set `date` under [columns].")
         rows = load_rows(study, extract)
-    with _progress() as progress:
+    with progress_bar("Replaying nights") as progress:
         result = backtest_study(rows, options_for(study, nightly=True), progress)
     if as_json:
         print_json(_document(result, study))
     else:
         _print_result(result, study)
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[int, int], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
-        task = bar.add_task("Replaying nights", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def _document(result: "Backtest", study: "Study") -> dict[str, Any]:

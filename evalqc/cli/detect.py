@@ -90,6 +90,7 @@ def detect(
 
 
 def _document(analysis: "Analysis", study: "Study") -> dict[str, Any]:
+    from evalqc.tasks.validate.screening import counts_by_disposition
     from evalqc.tasks.verdict import Verdict
 
     tables = analysis.tables
@@ -105,7 +106,7 @@ def _document(analysis: "Analysis", study: "Study") -> dict[str, Any]:
         **{name: records(tables[name]) for name in ("coefficients", "fits", "outcomes", "alphas")},
         "rows_read": analysis.ingested.rows_read,
         "rows_skipped": analysis.ingested.rows_skipped,
-        "measurements": dict(zip(accounting["disposition"], accounting["measurements"].tolist(), strict=True)),
+        "measurements": counts_by_disposition(accounting),
         "notes": analysis.ingested.notes,
     }
 

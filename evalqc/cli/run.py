@@ -123,7 +123,7 @@ def _dry_run(study_file: Path, extract: Path | None, as_of: dt.date | None, as_j
         from evalqc.study.settings import load_study
         from evalqc.tasks.alert.targets import check_targets
         from evalqc.tasks.ingest.measurements import load
-        from evalqc.tasks.validate.screening import screen
+        from evalqc.tasks.validate.screening import counts_by_disposition, screen
 
         study = load_study(study_file)
         check_targets(study)
@@ -142,7 +142,7 @@ def _dry_run(study_file: Path, extract: Path | None, as_of: dt.date | None, as_j
                 "rows_read": ingested.rows_read,
                 "rows_skipped": ingested.rows_skipped,
                 "notes": ingested.notes,
-                "measurements": dict(zip(accounting["disposition"], accounting["measurements"].tolist(), strict=True)),
+                "measurements": counts_by_disposition(accounting),
                 "validation": records(validation),
             }
         )

@@ -5,7 +5,7 @@ import json
 import re
 import sys
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -67,6 +67,17 @@ def working(activity: str) -> Iterator[None]:
 
     with Console(stderr=True).status(f"{activity}…"):
         yield
+
+
+@contextmanager
+def progress_bar(activity: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar for a person at a terminal, moved by calling it with how many are done and of how many."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+        line = bar.add_task("Starting", total=None)
+        yield lambda done, total: bar.update(line, description=activity, completed=done, total=total)
 
 
 def print_reading(ingested: "Ingested", accounting: "pd.DataFrame") -> None:

@@ -1,7 +1,6 @@
 """Error rates by simulation: the paper's tables, or a study's own."""
 
 import math
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from evalqc.cli.shared import ExtractOption, JsonOption, print_json, print_table, records, say
+from evalqc.cli.shared import ExtractOption, JsonOption, print_json, print_table, progress_bar, records, say
 from evalqc.errors import SettingsError
 
 if TYPE_CHECKING:
@@ -119,17 +118,9 @@ def _on_study(
 @contextmanager
 def _running() -> Iterator[None]:
     """A Prefect server, and a progress bar for a person at a terminal."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
-        line = bar.add_task("Starting", total=None)
-
+    with progress_bar("Simulating") as advance:
         from evalqc.flows.progress import progress_to
         from evalqc.flows.server import orchestration
-
-        def advance(done: int, total: int) -> None:
-            bar.update(line, description="Simulating", completed=done, total=total)
 
         with orchestration(preload=["evalqc.flows.simulate"]), progress_to(advance):
             yield

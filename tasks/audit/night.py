@@ -124,14 +124,7 @@ def _carry_out(run: Run, steps: Callable[[Run], None]) -> Night:
 
 def _close_failed(run: Run, error: EvalqcError) -> Night:
     stopped = isinstance(error, ValidationStoppedError)
-    kind = (
-        "validation_stopped"
-        if stopped
-        else "extract_missing"
-        if isinstance(error, ExtractMissingError)
-        else "run_failed"
-    )
-    queue_trouble(run.store, run.study, kind, str(error), day=run.manifest.as_of, run_id=run.id)
+    queue_trouble(run.store, run.study, _trouble_kind(error), str(error), day=run.manifest.as_of, run_id=run.id)
     try:
         if run.has("flags"):  # a failure after the verdict must not hold its alerts back
             queue_case_alerts(run)
@@ -140,3 +133,9 @@ def _close_failed(run: Run, error: EvalqcError) -> Night:
     except OSError:  # the outbox has the alert, and the next run seals this one
         return Night(None, error)
     return Night(summarise(run), error)
+
+
+def _trouble_kind(error: EvalqcError) -> str:
+    if isinstance(error, ValidationStoppedError):
+        return "validation_stopped"
+    return "extract_missing" if isinstance(error, ExtractMissingError) else "run_failed"

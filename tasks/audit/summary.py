@@ -7,7 +7,7 @@ from evalqc.study.manifest import REPORT_FILE
 from evalqc.study.settings import Study
 from evalqc.tasks.followup.tracking import as_evidence
 from evalqc.tasks.run import Run
-from evalqc.tasks.validate.screening import account_for
+from evalqc.tasks.validate.screening import account_for, counts_by_disposition
 from evalqc.tasks.verdict import Verdict
 from evalqc.tasks.wording import Finding, counted, findings_in
 
@@ -55,7 +55,7 @@ def summarise(run: Run) -> Summary:
         "study": run.study.name,
         "run_dir": str(run.folder),
         "report": str(run.folder / REPORT_FILE),
-        "measurements": {row.disposition: int(row.measurements) for row in accounting.itertuples()},
+        "measurements": counts_by_disposition(accounting),
         "accounting": account_for(accounting),
         "findings": [as_evidence(finding) for finding in findings_in(run.read("flags"))],
         "warnings": [trouble.message for trouble in run.manifest.warnings],

@@ -15,7 +15,7 @@ from evalqc.study.store import Store
 from evalqc.study.verification import verify_run
 from evalqc.tasks.followup.actions import find_case, latest_finding
 from evalqc.tasks.report.spreadsheet import to_csv
-from evalqc.tasks.validate.fixes import made_before
+from evalqc.tasks.validate.fixes import made_before, made_by
 
 _COLUMNS = [
     "source_file",
@@ -52,8 +52,7 @@ def export_affected(store: Store, number: int, output: Path, *, since: dt.date |
 
 def _affected(store: Store, case: Case, measurements: pd.DataFrame, since: dt.date | None) -> pd.DataFrame:
     finding = latest_finding(store, case)
-    role, name = ("device", case.device) if case.evaluator is None else ("evaluator", case.evaluator)
-    rows = measurements[(measurements[role] == name) & measurements["value"].notna()]
+    rows = measurements[made_by(measurements, *case.subject) & measurements["value"].notna()]
     if case.fix:
         rows = rows[made_before([case.fix], rows, store.runs)]
     if start := since or finding.onset:

@@ -84,6 +84,10 @@ def screen(
     return Screening(tables, _stop_reason(tables, study, total=len(measurements), checked=int(checked.sum())))
 
 
+def counts_by_disposition(accounting: pd.DataFrame) -> dict[str, int]:
+    return dict(zip(accounting["disposition"], accounting["measurements"].tolist(), strict=True))
+
+
 def account_for(accounting: pd.DataFrame) -> str:
     """A sentence that counts every measurement once."""
     sound = [f"{row.measurements:,} {row.description}" for row in accounting[~accounting["quarantined"]].itertuples()]
