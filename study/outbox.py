@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from evalqc.study.ledger import Entry, Ledger
 
-Audience = Literal["flags", "escalation", "failures", "everyone", "digest"]
+Audience = Literal["flags", "escalation", "failures", "digest"]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ class TroubleKind:
     all_clear: bool = False  # a complete run that does not warn of it shows that it is over, and staff are told so
     stays_true: bool = False  # it tells of a past event, and is still sent when it is over
     withholds_heartbeat: bool = False  # the run completes, but some recent measurements were not checked
-    for_everyone: bool = False  # it goes to those who get the flags, as well as to `failures_to`
 
 
 TROUBLE_KINDS = {

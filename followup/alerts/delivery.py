@@ -17,7 +17,6 @@ from evalqc.study.network import http_client
 from evalqc.study.outbox import Alert, read_alerts, withdraw_alert
 from evalqc.study.settings import Study
 from evalqc.study.store import Store
-from evalqc.study.troubles import TROUBLE_KINDS
 
 _FIRST_PAUSE_SECONDS = 1
 
@@ -59,7 +58,7 @@ def still_to_reach(alert: Alert, case: Case | None, routes: Routes) -> list[Targ
 def send_unrecorded(study: Study, reason: str, kind: str = "run_failed") -> None:
     """The last resort when the store itself is the trouble, so that the outbox cannot be written."""
     message = trouble_message(study, kind, reason, study.schedule.today())
-    for target in Routes(study).of_audience("everyone" if TROUBLE_KINDS[kind].for_everyone else "failures"):
+    for target in Routes(study).of_audience("failures"):
         letter = address_letter(study, target, without_details(message) if target.sites else message)
         _send(target, letter, study, study.alerts.attempts)
 
@@ -84,8 +83,7 @@ def call_heartbeat(store: Store, study: Study, run_id: str) -> bool:
 
 
 def _letter(alert: Alert, case: Case | None, target: Target, store: Store, study: Study) -> Letter:
-    is_trouble = alert.audience in ("failures", "everyone")
-    message = without_details(alert.message) if target.sites and is_trouble else alert.message
+    message = without_details(alert.message) if target.sites and alert.audience == "failures" else alert.message
     updates = updates_for(alert, case, store, study)
     letter = address_letter(study, target, message, case=case, updates=updates, has_closing=alert.has_closing)
     # The head lets whoever keeps this message show later that the ledger was cut or rewritten.

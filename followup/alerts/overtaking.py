@@ -22,9 +22,7 @@ def overtaken_because(alert: Alert, case: Case | None, later: list[Alert]) -> st
         return _case_has_moved_on(alert, case)
     if alert.kind == "digest" and any((a.kind, a.recipient) == (alert.kind, alert.recipient) for a in later):
         return "a newer digest has taken its place"
-    if alert.kind == "all_clear" and any(
-        a.audience in ("failures", "everyone") and a.run_id != alert.run_id for a in later
-    ):
+    if alert.kind == "all_clear" and any(a.audience == "failures" and a.run_id != alert.run_id for a in later):
         return "a later message tells how the check stands"
     return None
 

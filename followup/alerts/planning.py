@@ -31,12 +31,11 @@ def queue_case_alerts(run: Run) -> None:
 
 
 def queue_trouble(store: Store, study: Study, kind: str, reason: str, *, day: dt.date, run_id: str | None) -> None:
-    audience: Audience = "everyone" if TROUBLE_KINDS[kind].for_everyone else "failures"
     with store.ledger.writing():
         same = [alert for alert in read_alerts(store.ledger) if (alert.kind, alert.reason) == (kind, reason)]
         if not (same and _is_still_fresh(same[-1], store, study, day)):
             message = trouble_message(study, kind, reason, day)
-            queue_alert(store.ledger, message, kind=kind, audience=audience, day=day, run_id=run_id, reason=reason)
+            queue_alert(store.ledger, message, kind=kind, audience="failures", day=day, run_id=run_id, reason=reason)
 
 
 def queue_all_clear(run: Run) -> None:
@@ -50,8 +49,7 @@ def queue_all_clear(run: Run) -> None:
         # In this order, a crash between two entries at worst repeats the all-clear.
         if worth_telling:
             message = all_clear_message(run.study, worth_telling, warnings, today)
-            audience: Audience = "everyone" if any(a.audience == "everyone" for a in worth_telling) else "failures"
-            queue_alert(ledger, message, kind="all_clear", audience=audience, day=today, run_id=run.id)
+            queue_alert(ledger, message, kind="all_clear", audience="failures", day=today, run_id=run.id)
         for alert in unsent:
             if (alert.kind, alert.reason) not in {(warning.kind, warning.message) for warning in warnings}:
                 withdraw_alert(ledger, alert, "it is over" if alert in ended else "a newer message takes its place")

@@ -34,8 +34,6 @@ class Routes:
                 return distinct([*self._escalation, *self._of_case(sites)])
             case "failures":  # a site's staff are the last resort, since somebody has to know
                 return distinct(self._failures or self._covering(()) or self._named)
-            case "everyone":
-                return distinct([*self._failures, *self._to, *self._covering(()), *self._named])
             case "digest":
                 named = [target for target in self._named if target.recipient and target.recipient.name == recipient]
                 return distinct(self._to if recipient is None else named)
