@@ -17,6 +17,7 @@ from evalqc.study.words import counted, listing
 USED = "used"
 BEFORE_FIX = "before_fix"
 AFTER_AS_OF = "after_as_of"
+WITHOUT_VALUE = ("not_measured", "declared_missing", "likely_code")
 
 _NOT_FAILURES = {
     USED: "used",
@@ -26,7 +27,6 @@ _NOT_FAILURES = {
     AFTER_AS_OF: "dated after the day of this run",
     "likely_code": "left out as an undeclared code",
 }
-_WITHOUT_VALUE = ("not_measured", "declared_missing", "likely_code")
 _ROWS_NAMED = 3
 
 Positions = NDArray[np.intp]
@@ -67,7 +67,7 @@ def screen(
     descriptions = {**_NOT_FAILURES, **{rule.name: rule.failure for rule in strict}}
     by_priority = {
         AFTER_AS_OF: later,
-        **{status: is_among(measurements["status"], [status]) for status in _WITHOUT_VALUE},
+        **{status: is_among(measurements["status"], [status]) for status in WITHOUT_VALUE},
         **{rule.name: failures[rule.name] for rule in strict},
         **({} if before_fix is None else {BEFORE_FIX: before_fix}),
     }
@@ -146,7 +146,7 @@ def _quality(measurements: pd.DataFrame, due: Mask, set_aside: Positions, off_gr
     evaluators, status = measurements["evaluator"].array, measurements["status"]
     marks: dict[str, Mask | Positions | slice] = {
         "measurements": slice(None),
-        **{name: is_among(status, [name]) for name in (*_WITHOUT_VALUE, "no_response")},
+        **{name: is_among(status, [name]) for name in (*WITHOUT_VALUE, "no_response")},
         "censored": is_among(status, CENSORED),
         "off_grid": off_grid,
         "quarantined": set_aside,

@@ -9,11 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import bdtrc, rel_entr
 
-from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USED
+from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USED, WITHOUT_VALUE
 from evalqc.study.manifest import Gap
 
 USABLE = (USED, BEFORE_FIX)
-BLANK = ("not_measured", "declared_missing", "likely_code")
 
 _FEWEST_VISITS = 5
 _LEAST_SHARE = 0.8
@@ -29,8 +28,8 @@ def find_gaps(measurements: pd.DataFrame, dispositions: pd.Series, *, as_of: dt.
     is_unplaced = (visits["date"].isna() & visits["date"].notna().any()) | visits["evaluator"].isna()
     may_be_blank = is_unplaced | (visits["date"] > pd.Timestamp(as_of - dt.timedelta(days=days_to_enter)))
     reasons, codes = dispositions.cat.categories, dispositions.cat.codes.to_numpy()
-    usable, blank = reasons.isin(USABLE)[codes], reasons.isin(BLANK)[codes]
-    set_aside = np.flatnonzero(~reasons.isin([*USABLE, *BLANK, AFTER_AS_OF])[codes])
+    usable, blank = reasons.isin(USABLE)[codes], reasons.isin(WITHOUT_VALUE)[codes]
+    set_aside = np.flatnonzero(~reasons.isin([*USABLE, *WITHOUT_VALUE, AFTER_AS_OF])[codes])
     lost = np.concatenate([np.flatnonzero(blank & ~may_be_blank.to_numpy()[visit]), set_aside])  # the later reason wins
 
     def judge_visits(lost: NDArray[np.intp], usable: NDArray[np.bool_]) -> pd.DataFrame:
@@ -67,7 +66,7 @@ def _gaps_in(visits: pd.DataFrame, reasons: pd.Index, outcome: str | None) -> It
     recent = visits["day"].max() - _RECENT_DAYS if visits["date"].notna().any() else 0
     for level in ("study", "site", "evaluator", "device"):
         # Leaving one outcome blank is a way of working, which the `missing` pattern looks at.
-        excused = reasons.get_indexer(BLANK) if outcome and level != "study" else []
+        excused = reasons.get_indexer(WITHOUT_VALUE) if outcome and level != "study" else []
         lost = visits[visits["lost"]]
         days = lost.loc[~lost["reason"].isin(excused)].groupby(level, observed=True)["day"].agg(["size", "max"])
         suspects = days.index[(days["size"] >= _FEWEST_VISITS) & (days["max"] >= recent)]

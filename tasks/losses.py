@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from evalqc.errors import ExtractCutError, SettingsError
+from evalqc.expectations.screening import WITHOUT_VALUE
 from evalqc.followup.notes import check_names_no_participant
 from evalqc.report.wording import Wording
 from evalqc.study.history import last_complete_run, read_runs
@@ -14,7 +15,7 @@ from evalqc.study.run import Run
 from evalqc.study.settings import Study
 from evalqc.study.store import Store
 from evalqc.study.words import capitalised, counted, day
-from evalqc.tasks.gaps import BLANK, find_gaps
+from evalqc.tasks.gaps import find_gaps
 
 _LARGE_SHARE, _LARGE_ROWS = 0.1, 10
 _DAYS_TO_ENTER = 7
@@ -133,7 +134,7 @@ def _describe(gap: Gap, study: Study, descriptions: dict[str, str]) -> str:
     whose = words.subject(*gap.subject) if any(gap.subject) else "the whole study"
     outcome = f" {study.preset.preposition} {gap.outcome}" if gap.outcome else ""
     when = f"since {day(gap.since)}" if gap.since else "in the latest rows"
-    cause = "blank, or coded as missing" if gap.reason in BLANK else f"set aside ({descriptions[gap.reason]})"
+    cause = "blank, or coded as missing" if gap.reason in WITHOUT_VALUE else f"set aside ({descriptions[gap.reason]})"
     return capitalised(f"{whose} has had little or no usable data{outcome} {when}: the measurements are {cause}.")
 
 

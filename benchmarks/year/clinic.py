@@ -18,8 +18,7 @@ from evalqc.study.settings import load_study
 from evalqc.study.store import Store
 from evalqc.tasks.losses import accept_loss
 
-LOSES_COVARIATE = "A05"
-
+_LOSES_COVARIATE = "A05"
 _THRESHOLDS = ["R1000", "L1000", "R8000", "L8000"]
 _HIGHEST, _LOWEST = 120, -10
 _REMOVED_SHARE = 0.15
@@ -148,7 +147,7 @@ class Clinic:
         for name, columns, whose in (
             ("new rows are blank", _THRESHOLDS, True),
             ("one outcome is blank", _THRESHOLDS[2:], True),
-            ("one evaluator loses a covariate", ["age"], rows["audiologist"] == LOSES_COVARIATE),
+            ("one evaluator loses a covariate", ["age"], rows["audiologist"] == _LOSES_COVARIATE),
         ):
             if accident := self.lasting(name, day):
                 rows.loc[(rows["test_date"] >= str(accident.first)) & whose, columns] = pd.NA

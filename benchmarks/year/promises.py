@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from benchmarks.year.accidents import KINDS, Accident
-from benchmarks.year.clinic import LOSES_COVARIATE, Clinic
-from evalqc.study.cases import read_cases
+from benchmarks.year.clinic import Clinic
 from evalqc.study.history import read_runs
 from evalqc.study.outbox import Alert, read_alerts
 from evalqc.study.store import Store
@@ -91,17 +90,7 @@ class Promises:
         for fault in self.clinic.faults:
             if len(fault.cases) != 1 and fault.start < self.nights[-1].day:
                 yield f"The fault of {fault.audiologist} from {fault.start} has the cases {fault.cases}."
-        # Unusable values are a fault of their own to the `missing` pattern, so each such accident may have one case.
-        cases, explained = read_cases(self.store.ledger), set()
-        for case in (cases[number - 1] for number in self.clinic.cases_without_fault):
-            accident = self.clinic.lasting("one evaluator loses a covariate", case.opened_on)
-            is_of_it = case.evaluator == LOSES_COVARIATE and {finding.pattern for finding in case.findings} == {
-                "missing"
-            }
-            if accident and is_of_it and accident not in explained:
-                explained.add(accident)
-            else:
-                yield f"Case {case.number} has no fault."
+        yield from (f"Case {number} has no fault." for number in self.clinic.cases_without_fault)
 
     def _false_messages(self) -> Iterator[str]:
         for night in self.nights:

@@ -112,6 +112,17 @@ def test_a_gap_is_told_until_accepted_and_again_when_it_returns(monitored, webho
     assert "A05" in monitored.good_night("2025-12-07")["warnings"][0]
 
 
+@pytest.mark.parametrize(
+    ("columns", "value", "cases"), [(["age"], None, 0), (THRESHOLDS, None, 1), (THRESHOLDS, 999, 1)]
+)
+def test_a_gap_opens_a_case_only_if_it_is_in_the_values_themselves(tmp_path, columns, value, cases):
+    extract = blanked(small_extract(faults=()), columns, "audiologist == 'A05' and test_date > '2025-09-15'", value)
+    summary = StudyOnDisk(tmp_path, extract).good_night("2025-12-01")
+    assert [(found["evaluator"], found["pattern"]) for found in summary["patterns"]] == [("A05", "missing")]
+    assert sorted(kinds(summary)) == ["data_unusable", *["flag"] * cases]
+    assert any("open no case" in sentence for sentence in summary["news"]) == (not cases)
+
+
 def test_an_outcome_that_is_lost_does_not_become_normal(monitored, webhook):
     monitored.good_night()
     monitored.write(monitored.extract.assign(R1000=None, L1000=None))
