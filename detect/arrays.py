@@ -24,10 +24,23 @@ def sums(codes: Codes, weights: Floats, size: int) -> Floats:
     """Sums by code along the last axis: (n,) gives (size,), and (p, n) gives (p, size)."""
     if weights.ndim == 1:
         return np.bincount(codes, weights, size).astype(np.float64, copy=False)
+    if len(weights) == 1:
+        return sums(codes, weights[0], size)[None]
     totals = np.empty((len(weights), size))
     for total, row in zip(totals, weights, strict=True):
         total[:] = np.bincount(codes, row, size)
     return totals
+
+
+def count_in_rows(chosen: Mask) -> Codes:
+    """(rows, n) gives (rows,). NumPy counts a whole row many times faster than it counts along an axis."""
+    if chosen.shape[1] < _LONG_ROW:
+        return chosen.sum(axis=1)
+    return np.array([np.count_nonzero(row) for row in chosen], dtype=np.intp)
+
+
+def count_in_columns(chosen: Mask) -> NDArray[np.int32]:
+    return chosen.sum(axis=0, dtype=np.int32)
 
 
 def renumber(codes: Codes) -> tuple[Codes, Codes]:
@@ -98,3 +111,8 @@ def is_first(codes: Codes) -> Mask:
     first = np.full(codes.max(initial=0) + 1, len(codes))
     first[codes[::-1]] = places[::-1]
     return first[codes] == places
+
+
+def stable_order(codes: Codes) -> Codes:
+    """NumPy sorts the smallest integers by radix, which is several times faster."""
+    return np.argsort(codes.astype(np.min_scalar_type(codes.max(initial=0))), kind="stable")

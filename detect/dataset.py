@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
+
+from evalqc.detect.arrays import Mask
 
 
 @dataclass(frozen=True)
@@ -23,3 +26,12 @@ class Dataset:
 
     def since_repairs(self) -> "Dataset":
         return self.where(lambda rows: ~rows["before_fix"])
+
+
+def chosen_rows(rows: pd.DataFrame, chosen: Mask) -> pd.DataFrame:
+    """Numbered afresh. Nearly all rows are copied quickest by the mask, and fewer by their positions."""
+    count = np.count_nonzero(chosen)
+    if count == len(rows):
+        return rows.reset_index(drop=True)
+    at = chosen if count > 0.9 * len(rows) else np.flatnonzero(chosen)
+    return pd.DataFrame({name: column.array[at] for name, column in rows.items()}, copy=False)

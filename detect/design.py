@@ -17,6 +17,7 @@ from evalqc.errors import SettingsError
 from evalqc.study.artifacts.data import BLANK_SUFFIX, COVARIATE_PREFIX
 
 MAX_COLUMNS = 1000
+POSITION_COLUMNS = ("side", "occasion", "date")  # those that `positions` reads, beside the evaluator and covariates
 RARE = 3  # a level held by fewer participants than this could identify them
 
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from evalqc.detect.stretches import stretch_starts
 from evalqc.expectations.blanks import evaluators_who_leave_blank
 from evalqc.expectations.demands import (
     Among,
@@ -158,11 +159,7 @@ def _repeat_rules(rows: pd.DataFrame, checked: Mask, study: Study) -> Iterator[R
 
 def _in_visits_of_several_rows(rows: pd.DataFrame) -> Mask:
     """One row of the extract cannot repeat or contradict itself; nor can rows with no participant be matched."""
-    starts = np.zeros(len(rows), bool)
-    starts[:1] = True
-    for column in (rows["source_row"].to_numpy(), rows["source_file"].array.codes, rows["evaluator"].array.codes):
-        starts[1:] |= column[1:] != column[:-1]
-    first = np.flatnonzero(starts)
+    first = stretch_starts(rows, ["source_row", "source_file", "evaluator"])
     heads = rows[list(_VISIT)].take(first)
     visits = group_numbers(heads, _VISIT)
     several = (np.bincount(visits)[visits] > 1) & heads["participant"].notna().to_numpy()

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Collection, Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import and_
 from typing import Any
 
@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from evalqc.detect.parts import in_parallel
+from evalqc.detect.stretches import stretch_starts
 from evalqc.errors import InternalError
 from evalqc.expectations.demands import (
     Among,
@@ -22,7 +24,6 @@ from evalqc.expectations.demands import (
     Present,
     Unique,
     Within,
-    as_labels,
     group_numbers,
 )
 from evalqc.expectations.rules import VALUED, Rule
@@ -45,7 +46,7 @@ _SHARED_BATCH = 5_000  # rows; an expectation that needs more has a batch of its
 _CHECKED = Among("status", VALUED)
 _MEASUREMENTS = "measurements.parquet, without the rows dated after the day of the run"
 
-_CellCheck = tuple[CellDemand, Any, NDArray[np.int32], Mask]  # with its expectation, its examples and its result
+_CellCheck = tuple[CellDemand, Any, NDArray[np.intp], Mask]  # with its expectation, its examples and its result
 
 
 class Validator:
@@ -75,19 +76,21 @@ class Validator:
         the values that it reads, and that row's result stands for all that are like it.
         """
         failing = [np.zeros(len(rows), bool) for _ in rules]
-        demands = [demand for rule in rules for demand in rule.demands if isinstance(demand, CellDemand)]
-        labels = pd.DataFrame({name: as_labels(rows[name]) for name in _columns_read(demands)}, copy=False)
+        read = {_reads(demand) for rule in rules for demand in rule.demands if isinstance(demand, CellDemand)}
+        examples_of = dict(
+            zip(read, in_parallel(partial(_examples, rows), list(read), cells_each=len(rows)), strict=True)
+        )
         shared = []
         for failed, rule in zip(failing, rules, strict=True):
             for demand in rule.demands:
                 expectation = self._expectation(rule, demand)
                 if isinstance(demand, Unique):
                     failed |= self._check_unique(rows, demand, expectation)
-                elif len(examples := _examples(labels, demand)) > _SHARED_BATCH:
-                    self._check_cells(rows, labels, [(demand, expectation, examples, failed)])
+                elif len(examples := examples_of[_reads(demand)]) > _SHARED_BATCH:
+                    self._check_cells(rows, [(demand, expectation, examples, failed)])
                 else:
                     shared.append((demand, expectation, examples, failed))
-        self._check_cells(rows, labels, shared)
+        self._check_cells(rows, shared)
         return failing
 
     def suites_as_json(self) -> str:
@@ -98,7 +101,7 @@ class Validator:
         ]
         return json.dumps(suites, indent=2) + "\n"
 
-    def _check_cells(self, rows: pd.DataFrame, labels: pd.DataFrame, checks: list[_CellCheck]) -> None:
+    def _check_cells(self, rows: pd.DataFrame, checks: list[_CellCheck]) -> None:
         if not checks:
             return
         positions = pd.unique(np.concatenate([examples for _, _, examples, _ in checks]))
@@ -106,7 +109,7 @@ class Validator:
         unexpected = self._unexpected(rows[columns].take(positions), [check[1] for check in checks])
         for (demand, _, _, failed), found in zip(checks, unexpected, strict=True):
             if len(found):
-                kinds = group_numbers(labels, _columns_read([demand]))
+                kinds = group_numbers(rows, _reads(demand))
                 failed |= np.isin(kinds, kinds[positions[found]])
 
     def _check_unique(self, rows: pd.DataFrame, demand: Unique, expectation: Any) -> Mask:
@@ -186,11 +189,17 @@ def _columns_read(demands: Sequence[CellDemand]) -> list[str]:
     return list(dict.fromkeys([_CHECKED.column, *(name for demand in demands for name in demand.columns)]))
 
 
-def _examples(rows: pd.DataFrame, demand: CellDemand) -> NDArray[np.int32]:
-    """The position of one row for each combination of the values that the demand reads."""
-    kinds = group_numbers(rows, _columns_read([demand]))
-    example = np.full(int(kinds.max(initial=-1)) + 1, -1, np.int32)
-    example[kinds] = np.arange(len(rows), dtype=np.int32)
+def _reads(demand: CellDemand) -> tuple[str, ...]:
+    return tuple(sorted(_columns_read([demand])))
+
+
+def _examples(rows: pd.DataFrame, columns: tuple[str, ...]) -> NDArray[np.intp]:
+    """The position of one row for each combination of values in these columns."""
+    starts = stretch_starts(rows, columns)
+    are_few = 4 * len(starts) < len(rows)
+    kinds = group_numbers(rows[list(columns)].take(starts) if are_few else rows, columns)
+    example = np.full(int(kinds.max(initial=-1)) + 1, -1)
+    example[kinds] = starts if are_few else np.arange(len(rows), dtype=np.int32)
     return example[example >= 0]
 
 

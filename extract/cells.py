@@ -24,6 +24,8 @@ def from_arrow(column: pa.Array | pa.ChunkedArray) -> Cells:
     if isinstance(encoded, pa.ChunkedArray):
         encoded = encoded.combine_chunks()
     codes = encoded.indices.cast(pa.int32()).fill_null(-1).to_numpy()
+    if encoded.type != column.type and pa.types.is_string(column.type):
+        return from_distinct(codes, encoded.dictionary)
     return _recode(codes, pc.utf8_trim(_as_text(encoded.dictionary), _PADDING))
 
 

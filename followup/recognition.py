@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from evalqc.detect.hashing import hash_rows
+from evalqc.extract.changes import Difference
 from evalqc.study.names import NAMED_COLUMNS
 
 # The share of a name's measurements that must have moved for the name to count as changed. The rest allows for
@@ -35,6 +37,13 @@ def find_moves(before: pd.DataFrame, after: pd.DataFrame, *, has_participants: b
     if gone.empty or come.empty:
         return []
     return [move for column in NAMED_COLUMNS for move in _moves_in(column, old, new, gone, come)]
+
+
+def could_hold_moves(difference: Difference, *, has_participants: bool) -> bool:
+    """Whether enough of the measurements that went have come back under other names."""
+    old, new = (_fingerprinted(rows, has_participants) for rows in (difference.old, difference.new))
+    gone, come = _unmatched(old, new, list(NAMED_COLUMNS))
+    return gone["visit"][gone["key"].isin(come["key"])].nunique() >= _LEAST_VISITS
 
 
 def _fingerprinted(measurements: pd.DataFrame, has_participants: bool) -> pd.DataFrame:
@@ -75,4 +84,4 @@ def _distinct(rows: pd.DataFrame, column: str, name: str) -> pd.DataFrame:
 
 
 def _hash(rows: pd.DataFrame) -> pd.Series:
-    return pd.util.hash_pandas_object(rows, index=False)
+    return pd.Series(hash_rows(rows), rows.index)

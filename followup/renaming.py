@@ -1,14 +1,15 @@
 """Keep cases and repairs with their person, device or site when the extract calls them something else."""
 
 import datetime as dt
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
 from evalqc.errors import AuditError
+from evalqc.extract.changes import Difference
 from evalqc.extract.names import loose
 from evalqc.followup.alerts.planning import queue_trouble
-from evalqc.followup.recognition import Move, find_moves
+from evalqc.followup.recognition import Move, could_hold_moves, find_moves
 from evalqc.followup.repairs import declared_renames
 from evalqc.report.wording import Wording
 from evalqc.study.artifacts import read_table
@@ -24,15 +25,23 @@ _SENTENCES_SHOWN = 10
 Names = dict[str, set[str]]
 
 
-def follow_names(run: Run) -> None:
-    """Call it once the run has its measurements, and before they are screened: it renames the run's repairs."""
+def follow_names(run: Run, difference: Difference | None) -> None:
+    """Call it once the run has its measurements, and before they are screened: it renames the run's repairs.
+
+    The `difference` from the last run's measurements, if it is known, spares searching them all on an ordinary night.
+    """
     ledger, manifest = run.store.ledger, run.manifest
     cases, tonight = read_cases(ledger), run.read("measurements")
-    before = None
-    if run.previous and (not manifest.unchanged or renames_since(ledger, run.previous.run_id)):
-        before = _measurements_of(run, run.previous.run_id)
-    moves = [] if before is None else _find_moves(run, before, tonight)
-    names, names_before = _names_in(tonight), _names_in(tonight if before is None else before)
+    before, moves = None, list[Move]()
+    if previous := run.previous:
+        is_renamed = bool(renames_since(ledger, previous.run_id))
+        if not is_renamed and difference and not could_hold_moves(difference, has_participants=_has_participants(run)):
+            before = _measurements_of(run, previous.run_id, NAMED_COLUMNS)
+        elif is_renamed or not manifest.unchanged:
+            before = _measurements_of(run, previous.run_id)
+            moves = [] if before is None else _find_moves(run, before, tonight)
+    names = _names_in(tonight)
+    names_before = names if before is None else _names_in(before)
     is_upgrade = run.previous is None or run.previous.rule_version != manifest.rule_version
     if is_upgrade or any(names[column] - names_before[column] for column in NAMED_COLUMNS):
         moves += _moves_of_the_absent(run, cases, tonight, moves)
@@ -53,19 +62,23 @@ def follow_names(run: Run) -> None:
     _tell(run, renames, moves, list(_lookalikes(names_before, names, moves)))
 
 
-def _measurements_of(run: Run, run_id: str) -> pd.DataFrame | None:
+def _measurements_of(run: Run, run_id: str, columns: Sequence[str] | None = None) -> pd.DataFrame | None:
     folder = run.store.runs / run_id
     if not (folder / "measurements.parquet").exists():
         return None
-    return rename_table(read_table(folder, "measurements"), renames_since(run.store.ledger, run_id))
+    return rename_table(read_table(folder, "measurements", columns), renames_since(run.store.ledger, run_id))
 
 
 def _find_moves(run: Run, before: pd.DataFrame, tonight: pd.DataFrame) -> list[Move]:
-    return find_moves(before, tonight, has_participants=run.study.columns.participant is not None)
+    return find_moves(before, tonight, has_participants=_has_participants(run))
+
+
+def _has_participants(run: Run) -> bool:
+    return run.study.columns.participant is not None
 
 
 def _names_in(measurements: pd.DataFrame) -> Names:
-    return {column: set(map(str, measurements[column].dropna().unique())) for column in NAMED_COLUMNS}
+    return {column: set(map(str, measurements[column].unique().dropna())) for column in NAMED_COLUMNS}
 
 
 def _moves_of_the_absent(run: Run, cases: list[Case], tonight: pd.DataFrame, found: list[Move]) -> list[Move]:

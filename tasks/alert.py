@@ -25,6 +25,6 @@ def _warn_of_sites_left_out(run: Run) -> None:
     """A new site must not stop the check of the others."""
     if could_leave_a_site_out(run.study):
         try:
-            check_sites(run.study, run.read("measurements")["site"].dropna().unique())
+            check_sites(run.study, run.read("measurements", ["site"])["site"].dropna().unique())
         except SettingsError as error:
             run.manifest.warnings.append(Trouble(kind="site_without_recipient", message=str(error)))

@@ -8,7 +8,7 @@ from evalqc.errors import AuditError
 from evalqc.followup.alerts.planning import queue_trouble
 from evalqc.report.run_pages import publish, publish_index, write_failure_report
 from evalqc.study.artifacts import SCHEMAS, empty_table
-from evalqc.study.artifacts.files import hold_measurements
+from evalqc.study.artifacts.held import held
 from evalqc.study.disk import link_file, make_folder, sha256_of
 from evalqc.study.history import LISTED, read_runs
 from evalqc.study.manifest import MANIFEST_FILE, Manifest, Status
@@ -24,7 +24,7 @@ def seal_run(run: Run, status: Status, failure: str | None = None) -> str | None
     """Returns a warning if what follows the seal went wrong, which does not fail the run."""
     manifest = run.manifest
     manifest.status, manifest.failure, manifest.finished_at = status, failure, dt.datetime.now(dt.UTC)
-    hold_measurements(None)
+    held.follow(None)
     _tidy(run)
     _drop_covariance_pairs(run)
     run.write({name: empty_table(name) for name in SCHEMAS if not run.has(name)})

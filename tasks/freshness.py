@@ -6,8 +6,10 @@ import hashlib
 import numpy as np
 import pandas as pd
 
+from evalqc.detect.parts import in_parallel, parts_of
 from evalqc.errors import InputError
-from evalqc.extract.changes import count_changes
+from evalqc.expectations.demands import is_among
+from evalqc.extract.changes import Difference, compare_extracts
 from evalqc.study.artifacts import read_table
 from evalqc.study.manifest import Changes, Manifest, Trouble, UsableData
 from evalqc.study.run import Run
@@ -19,16 +21,19 @@ from evalqc.tasks.losses import check_gaps, check_rows
 _READING_SECTIONS = ("extract", "columns", "outcomes", "values")
 
 
-def compare_with_last_run(run: Run) -> None:
+def compare_with_last_run(run: Run) -> Difference | None:
+    """Returns how the measurements differ from those that the last run stored, if they were compared with those."""
     manifest, previous = run.manifest, run.previous
-    measurements = run.read("measurements")
+    measurements, difference = run.read("measurements"), None
     manifest.measurements_due = int((~(measurements["date"] > pd.Timestamp(manifest.as_of))).sum())
     if previous:
         same_extract = _hashes(manifest) == _hashes(previous)
-        manifest.changes = Changes() if same_extract else _count_changes_since(run, previous, measurements)
+        difference = None if same_extract else _compare_with(run, previous, measurements)
+        manifest.changes = Changes() if same_extract else difference.changes if difference else None
         terms = ("measurements_due", "settings", "fixes", "rule_version")
         manifest.unchanged = same_extract and all(getattr(manifest, name) == getattr(previous, name) for name in terms)
     check_rows(run)
+    return difference if previous and _reads_alike(manifest, previous) else None
 
 
 def check_usable_data(run: Run, measurements: pd.DataFrame, tables: pipeline.Tables) -> None:
@@ -45,8 +50,12 @@ def _hashes(manifest: Manifest) -> list[tuple[str, str]]:
     return [(source.role, source.sha256) for source in manifest.sources]
 
 
-def _count_changes_since(run: Run, previous: Manifest, measurements: pd.DataFrame) -> Changes | None:
-    if all(run.manifest.settings[name] == previous.settings.get(name) for name in _READING_SECTIONS):
+def _reads_alike(manifest: Manifest, previous: Manifest) -> bool:
+    return all(manifest.settings[name] == previous.settings.get(name) for name in _READING_SECTIONS)
+
+
+def _compare_with(run: Run, previous: Manifest, measurements: pd.DataFrame) -> Difference | None:
+    if _reads_alike(run.manifest, previous):
         earlier = read_table(run.store.runs / previous.run_id, "measurements")
     else:
         try:
@@ -56,17 +65,21 @@ def _count_changes_since(run: Run, previous: Manifest, measurements: pd.DataFram
                 "The last run's extract does not fit the new settings, so rows were not compared."
             )
             return None
-    return count_changes(earlier, measurements, has_participants=run.study.columns.participant is not None)
+    return compare_extracts(earlier, measurements, has_participants=run.study.columns.participant is not None)
 
 
 def _usable_in(measurements: pd.DataFrame, dispositions: pd.DataFrame) -> UsableData:
-    usable = dispositions["disposition"].isin(USABLE).to_numpy()
-    dates = measurements["date"].to_numpy("datetime64[s]")[usable]
-    values = measurements["value"].to_numpy(np.float64)[usable]
-    in_any_order = pd.util.hash_array(values.view(np.uint64) ^ dates.view(np.uint64)).sum()
-    latest = pd.Series(dates).max()
+    usable = is_among(dispositions["disposition"], USABLE)
+    dates, values = measurements["date"].to_numpy(), measurements["value"].to_numpy(np.float64)
+
+    def hash_usable(at: slice) -> np.uint64:
+        seconds = dates[at].astype("datetime64[s]").view(np.uint64)
+        return pd.util.hash_array(values[at].view(np.uint64) ^ seconds).sum(where=usable[at])
+
+    in_any_order = np.sum(in_parallel(hash_usable, parts_of(len(values))))
+    latest = pd.Timestamp(dates.view(np.int64).max(where=usable, initial=pd.NaT.value).view(dates.dtype))
     return UsableData(
-        measurements=len(values),
+        measurements=int(np.count_nonzero(usable)),
         latest=None if pd.isna(latest) else latest.date(),
         digest=hashlib.sha256(str(in_any_order).encode()).hexdigest(),
     )

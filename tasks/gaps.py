@@ -9,11 +9,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import bdtrc, rel_entr
 
+from evalqc.detect.stretches import stretch_starts
+from evalqc.expectations.demands import group_numbers, is_among
 from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USED, WITHOUT_VALUE
 from evalqc.study.manifest import Gap
 
 USABLE = (USED, BEFORE_FIX)
 
+_VISIT = ["date", "participant", "evaluator"]
 _FEWEST_VISITS = 5
 _LEAST_SHARE = 0.8
 _CHANCE = 1e-6  # that the earlier rate of unusable visits gives so many; small, since every night asks again
@@ -28,9 +31,9 @@ def find_gaps(measurements: pd.DataFrame, dispositions: pd.Series, *, as_of: dt.
     is_unplaced = (visits["date"].isna() & visits["date"].notna().any()) | visits["evaluator"].isna()
     may_be_blank = is_unplaced | (visits["date"] > pd.Timestamp(as_of - dt.timedelta(days=days_to_enter)))
     reasons, codes = dispositions.cat.categories, dispositions.cat.codes.to_numpy()
-    usable, blank = reasons.isin(USABLE)[codes], reasons.isin(WITHOUT_VALUE)[codes]
-    set_aside = np.flatnonzero(~reasons.isin([*USABLE, *WITHOUT_VALUE, AFTER_AS_OF])[codes])
-    lost = np.concatenate([np.flatnonzero(blank & ~may_be_blank.to_numpy()[visit]), set_aside])  # the later reason wins
+    usable, blank = is_among(dispositions, USABLE), np.flatnonzero(is_among(dispositions, WITHOUT_VALUE))
+    set_aside = np.flatnonzero(~is_among(dispositions, [*USABLE, *WITHOUT_VALUE, AFTER_AS_OF]))
+    lost = np.concatenate([blank[~may_be_blank.to_numpy()[visit[blank]]], set_aside])  # the later reason wins
 
     def judge_visits(lost: NDArray[np.intp], usable: NDArray[np.bool_]) -> pd.DataFrame:
         """The visits that have such measurements, each with the reason why none of them is usable."""
@@ -44,18 +47,19 @@ def find_gaps(measurements: pd.DataFrame, dispositions: pd.Series, *, as_of: dt.
     lost = lost[~np.isin(visit[lost], whole.index[whole["lost"]])]
     outcomes = measurements["outcome"].cat.codes.to_numpy()
     for number, outcome in enumerate(measurements["outcome"].cat.categories):
-        if (own := usable & (outcomes == number)).any():  # else it is an outcome that cannot be tested
-            gaps += _gaps_in(judge_visits(lost[outcomes[lost] == number], own), reasons, outcome)
+        own_lost = lost[outcomes[lost] == number]
+        # With nothing usable, it is an outcome that cannot be tested.
+        if len(own_lost) >= _FEWEST_VISITS and (own := usable & (outcomes == number)).any():
+            gaps += _gaps_in(judge_visits(own_lost, own), reasons, outcome)
     return gaps
 
 
-def _visits(measurements: pd.DataFrame, dispositions: pd.Series) -> tuple[NDArray[np.intp], pd.DataFrame]:
+def _visits(measurements: pd.DataFrame, dispositions: pd.Series) -> tuple[NDArray[np.int32], pd.DataFrame]:
     """Each measurement's visit, and the visits. One without a sound date is placed beside its neighbour in the file."""
-    key = pd.factorize(measurements["date"].to_numpy(), use_na_sentinel=False)[0].astype(np.int64)
-    for labels in (measurements["participant"].cat, measurements["evaluator"].cat):
-        key = key * (len(labels.categories) + 1) + labels.codes.to_numpy() + 1
-    visit = pd.factorize(key)[0]
-    first = np.flatnonzero(np.diff(np.maximum.accumulate(visit), prepend=-1))
+    starts = stretch_starts(measurements, _VISIT)
+    visit = pd.factorize(group_numbers(measurements[_VISIT].take(starts), _VISIT))[0]
+    first = starts[np.flatnonzero(np.diff(np.maximum.accumulate(visit), prepend=-1))]
+    visit = visit.astype(np.int32).repeat(np.diff(starts, append=len(measurements)))
     visits = measurements[["site", "evaluator", "device", "date"]].iloc[first].reset_index(drop=True)
     visits["date"] = visits["date"].mask(visits.index.isin(visit[dispositions == "date_possible"]))
     days = (visits["date"] - visits["date"].min()).dt.days.ffill().bfill()

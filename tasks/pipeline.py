@@ -12,18 +12,20 @@ from pathlib import Path
 
 import pandas as pd
 
-from evalqc.detect.dataset import Dataset
+from evalqc.detect.dataset import Dataset, chosen_rows
 from evalqc.detect.options import Options, Scale
 from evalqc.detect.paper.fitting import fit_study
 from evalqc.detect.results import Results
 from evalqc.errors import ValidationStoppedError
 from evalqc.expectations import screening
 from evalqc.expectations.blanks import complete_covariates
+from evalqc.expectations.demands import is_among
 from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USED, Checker, Screening, check_plainly
 from evalqc.extract.measurements import Ingested, load, read_measurements
 from evalqc.extract.sources import Source
 from evalqc.followup.repairs import made_before, repairs_in_force
 from evalqc.study.artifacts import conform, read_table
+from evalqc.study.artifacts.held import held
 from evalqc.study.manifest import Manifest
 from evalqc.study.repairs import Repair
 from evalqc.study.settings import Study
@@ -123,11 +125,14 @@ def current_dataset(study: Study, extract: Path | None = None) -> Dataset:
 
 
 def stored_dataset(run_dir: Path) -> Dataset:
-    manifest, tables = (
-        Manifest.read(run_dir),
-        (read_table(run_dir, "measurements"), read_table(run_dir, "dispositions")),
-    )
-    return _dataset_of(*tables, list(manifest.settings["outcomes"]), Moment.of_run(manifest), run_dir.parent)
+    names = "measurements", "dispositions"
+
+    def read_dataset() -> Dataset:
+        manifest, (measurements, dispositions) = Manifest.read(run_dir), (read_table(run_dir, name) for name in names)
+        outcomes = list(manifest.settings["outcomes"])
+        return _dataset_of(measurements, dispositions, outcomes, Moment.of_run(manifest), run_dir.parent)
+
+    return held.get([run_dir / f"{name}.parquet" for name in names], read_dataset)
 
 
 def _dataset_of(
@@ -136,12 +141,12 @@ def _dataset_of(
     disposition = dispositions["disposition"]
     every = measurements.drop(columns=_BOOKKEEPING).assign(before_fix=(disposition == BEFORE_FIX).to_numpy())
     every["outcome"] = every["outcome"].cat.set_categories(outcomes)
-    usable = disposition.isin([USED, BEFORE_FIX]).to_numpy()
+    usable = is_among(disposition, [USED, BEFORE_FIX])
     due = ((disposition != AFTER_AS_OF) & every["evaluator"].notna()).to_numpy()
     roster = tuple(sorted(map(str, every["evaluator"][due].unique())))
-    gaps = every[due & ~usable & ~disposition.isin(_WITHOUT_A_NIGHT).to_numpy()].reset_index(drop=True)
+    gaps = chosen_rows(every, due & ~usable & ~is_among(disposition, _WITHOUT_A_NIGHT))
     gaps = gaps.assign(before_fix=made_before(moment.repairs, gaps, runs))
-    rows = every if usable.all() else every[usable].reset_index(drop=True)
+    rows = chosen_rows(every, usable)
     if pd.notna(first := rows["date"].min()):  # a blank row's date is never checked
         gaps = gaps[gaps["date"].between(first, pd.Timestamp(moment.as_of))]
     return Dataset(complete_covariates(rows), gaps, roster)

@@ -81,7 +81,7 @@ class History:
 
 def history_of(visits: Visits, size: int) -> History | None:
     """None while nobody has had two visits."""
-    if np.bincount(visits.participant[:size]).max(initial=0) < 2:
+    if not visits.has_returns or np.bincount(visits.participant[:size]).max(initial=0) < 2:
         return None
     return History(visits, size)
 

@@ -91,7 +91,7 @@ class _Window:
         self._scan, self._channel, self._start, self._night = scan, channel, start, night
         visits = scan.visits
         past, self._at = slice(visits.count_by(start - 1)), slice(visits.count_by(start - 1), visits.count_by(night))
-        values = scan.scores.values[channel] - scan.periods[channel]
+        values = scan.scores.values[channel] - scan.periods[channel].of()
         weights = scan.scores.weights[channel] * ~scan.is_explained
         self._values, self._weights = values[self._at], weights[self._at]
         if sites := visits.names["site"]:  # a site's level was taken from all its visits, the window's too

@@ -1,7 +1,7 @@
 """What is tested: a channel gives each visit one score, and a kind of channel is a record. A pattern makes its own."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from evalqc.detect.arrays import Floats, Mask
@@ -46,13 +46,18 @@ class Scores:
     expected: Floats | None = None  # what was taken off: the site's level; for a share, all that was expected
     is_share: Mask  # (channels,): whether the score is a share from 0 to 1, less the expected one
     rates: Floats  # (channels,): the study's mean share
-    overlaps: Floats | float = 1.0  # (channels,): by how much a sum varies more than if visits shared nothing
+    overlaps: Floats  # (channels,): by how much a sum varies more than if visits shared nothing
     one_sided: bool = False  # whether only high scores count
     units: Floats  # (channels,): what a score of 1 comes to in the outcome's units
     rescored_without: Callable[[Mask], "Scores"] | None = None  # where visits enter other evaluators' baselines
 
     def __len__(self) -> int:
         return self.covariates.size
+
+    def __getitem__(self, channels: slice) -> "Scores":
+        fields = "channels", "values", "weights", "steady", "own", "kept", "expected", "is_share", "rates", "overlaps"
+        part = {name: whole[channels] for name in (*fields, "units") if (whole := getattr(self, name)) is not None}
+        return replace(self, **part, rescored_without=None)
 
     @property
     def share_variances(self) -> Floats:

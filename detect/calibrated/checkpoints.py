@@ -1,11 +1,14 @@
 """The nights on which the model is refitted. Each follows from the visits up to it, and from nothing later."""
 
+from functools import partial
+
 import numpy as np
 
 from evalqc.detect.arrays import Codes, combined, is_first
 from evalqc.detect.calibrated.baselines import history_of
 from evalqc.detect.calibrated.regression import LEAST_IN_GROUP
 from evalqc.detect.calibrated.visits import Visits
+from evalqc.detect.parts import by_rows
 
 _STUDY_GROWTH = 1.5  # between two refits the study grows by at most this factor,
 _PART_GROWTH = 3.0  # any part of it (a slot, a site, a category's level, a visit number) by at most this,
@@ -52,7 +55,8 @@ def _choose(visits: Visits) -> Codes:
 def _running_sizes(visits: Visits) -> Codes:
     """(nights, parts): how many visits each part had by then."""
     nights, history = len(visits.dates), history_of(visits, len(visits))
-    sizes = [np.add.reduceat(visits.present, visits.counts_before[:-1], axis=1, dtype=np.intp).T]
+    by_night = partial(np.add.reduceat, indices=visits.counts_before[:-1], axis=1, dtype=np.intp)
+    sizes = [by_rows(by_night, visits.present.shape, visits.present).T]
     for level in (
         *visits.levels,
         visits.codes["site"] + 1,

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, ratio
+from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, count_in_rows, ratio
 from evalqc.detect.calibrated import robust
 from evalqc.detect.calibrated.baselines import VISIT_NUMBERS
-from evalqc.detect.calibrated.regression import Regression, group_levels
+from evalqc.detect.calibrated.regression import Prediction, Regression, group_levels
+from evalqc.detect.parts import by_rows
 
 REACH = 2.2  # the bound on a score, in its standard deviations
 PRESSING = 5.0  # standard errors out, and one standard deviation, an evaluator's values press against the bound
@@ -28,6 +29,34 @@ class RepeatErrors(NamedTuple):
     variances: Floats  # (columns, 1): of one value about its cell's mean
 
 
+class _Bend(NamedTuple):
+    """(columns, 1): two straight halves that meet at the median, and a bound."""
+
+    median: Floats
+    mean_slope: Floats
+    half_difference: Floats
+    reach: Floats
+
+    @classmethod
+    def fit(cls, seen: Floats, present: Mask, coarse: Mask) -> "_Bend":
+        lowest, low, median, high, highest = robust.quantiles(seen, present, _SHARES)
+        below = np.minimum(median - lowest, _LONGEST_TAIL * (median - low))
+        above = np.minimum(highest - median, _LONGEST_TAIL * (high - median))
+        straight = coarse | (np.maximum(below, above) < _LEAST_SCATTER)
+        falling, rising = (
+            _KNOT / np.where(straight, _KNOT, np.maximum(half, _LEAST_HALF * other))
+            for half, other in ((below, above), (above, below))
+        )
+        return cls(median, (rising + falling) / 2, (rising - falling) / 2, np.where(straight, np.inf, REACH))
+
+    def apply(self, scaled: Floats) -> Floats:
+        bent = scaled - self.median
+        sizes = np.abs(bent)
+        bent *= self.mean_slope
+        bent += np.multiply(sizes, self.half_difference, out=sizes)
+        return bent.clip(-self.reach, self.reach, out=bent)
+
+
 class ScoreCurve:
     """Fitted to the cells that `regression` uses."""
 
@@ -41,8 +70,9 @@ class ScoreCurve:
         widths: Floats | None = None,
     ) -> None:
         """`widths` are known factors of the departures' scatter, and `numbers` the visit numbers to centre on."""
-        covariates, present = regression.covariates, regression.present
-        seen, self._evaluator = departures[:, : covariates.fitted], covariates.visits.evaluator[: covariates.size]
+        covariates, present, shape = regression.covariates, regression.present, departures.shape
+        self._covariates, self._evaluator = covariates, covariates.visits.evaluator[: covariates.size]
+        seen = departures[:, : covariates.fitted]
         extent = robust.range_of(seen, present, coarse)
         self._centres: Floats = extent.median
         self.usable: Mask = regression.totals > 1
@@ -50,47 +80,38 @@ class ScoreCurve:
             grouping = Grouping(numbers[: covariates.fitted], VISIT_NUMBERS)
             levels = group_levels(extent.clipped(seen), present, grouping).take(numbers, axis=1)
             self._centres, self.usable = extent.median + np.nan_to_num(levels), ~np.isnan(levels)
-        left = departures - self._centres
-        self.offsets = _own_medians(regression.masked(left), regression, extent)
+        left = seen - self._centres[:, : covariates.fitted]
+        offsets, is_offset = by_rows(_own_medians, shape, left, regression, extent)
+        self.offsets = offsets if is_offset.any() else None
         if self.offsets is not None:
-            left = left - self.offsets.take(self._evaluator, axis=1)
+            left -= covariates.by_evaluator.broadcast(offsets)
         if numbers is not None or self.offsets is not None:
-            extent = robust.range_of(left[:, : covariates.fitted], present, coarse)
-            self._centres, left = self._centres + extent.median, left - extent.median
-        self.scatter = _fit_scatter(left, regression, extent, coarse, repeats, widths)
-        scaled = left / self.scatter
-        self._fit_halves(regression.masked(scaled), present, coarse)
-        scores = regression.masked(self.bend(scaled[:, : covariates.fitted]))
-        inside = ratio(np.count_nonzero((np.abs(scores) < self._reach) & present, axis=1)[:, None], regression.totals)
-        self.slope = self._mean_slope * np.maximum(inside, 1 / 2)  # of the mean score, for a shift of one scatter
-        self._expected = regression.predict(scores, shrunk=True)  # bounding leaves a little of the covariates behind
+            extent = robust.range_of(left, present, coarse)
+            self._centres = self._centres + extent.median
+            left -= extent.median
+        self.scatter = by_rows(_fit_scatter, shape, left, regression, extent, coarse, repeats, widths)
+        scaled = np.divide(left, self.scatter[:, : covariates.fitted], out=left)
+        self._bend = _Bend.fit(scaled, present, coarse)
+        inside, *expected = by_rows(_try_bend, shape, self._bend, scaled, regression)
+        self.slope = self._bend.mean_slope * np.maximum(inside, 1 / 2)  # of the mean score, for a shift of one scatter
+        self._expected = Prediction(*expected)  # bounding leaves a little of the covariates behind
 
     def score(self, departures: Floats, at: Codes | slice, *, recentred: bool) -> tuple[Floats, Floats, Floats | None]:
         """The scores of the visits `at`, what a shift of 1 adds to each, and the part that is their evaluator's own."""
-        scatter = self.scatter[:, at]
+        scatter, expected = self.scatter[:, at], self._expected.of(self._covariates, at)
         left = departures - (self._centres if self._centres.shape[1] == 1 else self._centres[:, at])
         gains = self.slope / scatter
         if self.offsets is None or not recentred:
-            return self.bend(left / scatter) - self._expected[:, at], gains, None
+            return self._bend.apply(left / scatter) - expected, gains, None
         offsets = self.offsets.take(self._evaluator[at], axis=1)
-        return self.bend((left - offsets) / scatter) - self._expected[:, at] + offsets * gains, gains, offsets * gains
+        return self._bend.apply((left - offsets) / scatter) - expected + offsets * gains, gains, offsets * gains
 
-    def bend(self, scaled: Floats) -> Floats:
-        scaled = scaled - self._median
-        bent = self._mean_slope * scaled + self._half_difference * np.abs(scaled)
-        return np.minimum(np.maximum(bent, -self._reach, out=bent), self._reach, out=bent)
 
-    def _fit_halves(self, seen: Floats, present: Mask, coarse: Mask) -> None:
-        lowest, low, self._median, high, highest = robust.quantiles(seen, present, _SHARES)
-        below = np.minimum(self._median - lowest, _LONGEST_TAIL * (self._median - low))
-        above = np.minimum(highest - self._median, _LONGEST_TAIL * (high - self._median))
-        straight = coarse | (np.maximum(below, above) < _LEAST_SCATTER)
-        falling, rising = (
-            _KNOT / np.where(straight, _KNOT, np.maximum(half, _LEAST_HALF * other))
-            for half, other in ((below, above), (above, below))
-        )
-        self._mean_slope, self._half_difference = (rising + falling) / 2, (rising - falling) / 2
-        self._reach = np.where(straight, np.inf, REACH)
+def _try_bend(bend: _Bend, scaled: Floats, regression: Regression) -> tuple[Floats, Floats, Floats]:
+    """The share of the scores that stay inside the bound, and what the covariates predict of them."""
+    scores = regression.masked(bend.apply(scaled))
+    inside = count_in_rows((np.abs(scores) < bend.reach) & regression.present)
+    return ratio(inside[:, None], regression.totals), *regression.predict(scores)
 
 
 def _fit_scatter(
@@ -102,10 +123,11 @@ def _fit_scatter(
     widths: Floats | None,
 ) -> Floats:
     """Absolute departures regressed on the covariates."""
-    sizes = np.minimum(np.abs(regression.masked(left if widths is None else left / widths)), extent.fence)
+    left = left if widths is None else left / widths[:, : left.shape[1]]
+    sizes = np.minimum(np.abs(regression.masked(left)), extent.fence)
     typical = np.maximum(robust.mean_of(sizes, regression.present), _LEAST_SCATTER)
-    scatter = regression.predict(sizes, shrunk=True)
-    np.minimum(np.maximum(scatter, _SCATTER_RANGE[0] * typical, out=scatter), _SCATTER_RANGE[1] * typical, out=scatter)
+    scatter = regression.predict(sizes).of(regression.covariates)
+    scatter.clip(_SCATTER_RANGE[0] * typical, _SCATTER_RANGE[1] * typical, out=scatter)
     if coarse.any():
         scatter = np.where(coarse, typical, scatter)
     if repeats is not None:
@@ -115,10 +137,10 @@ def _fit_scatter(
     return scatter if widths is None else scatter * widths
 
 
-def _own_medians(seen: Floats, regression: Regression, extent: robust.Range) -> Floats | None:
-    """(columns, evaluators): the median of those whom the common bound would hide, and 0 for the rest."""
+def _own_medians(seen: Floats, regression: Regression, extent: robust.Range) -> tuple[Floats, Mask]:
+    """(columns, evaluators): the median of those whom the common bound would hide, 0 for the rest; and who they are."""
     grouping, counts, bound = regression.covariates.by_evaluator, regression.counts, REACH * extent.sd
-    bounded = np.minimum(np.maximum(seen, -bound), bound)
+    bounded = regression.masked(seen.clip(-bound, bound))
     totals, squares = grouping.sum(bounded), np.einsum("kv,kv->k", bounded, bounded)[:, None]
     means, overall = ratio(totals, counts), ratio(totals.sum(axis=1, keepdims=True), regression.totals)
     freedom = regression.totals - np.count_nonzero(counts, axis=1)[:, None]
@@ -127,7 +149,7 @@ def _own_medians(seen: Floats, regression: Regression, extent: robust.Range) -> 
     pressing = (means - overall) ** 2 * np.minimum(counts / PRESSING**2, 1) > within
     chosen = (pressing | (within < (1 - _WIDE) * whole)) & (counts > 1) & (extent.sd > 0) & (freedom > PRESSING**2)
     if not chosen.any():
-        return None
+        return np.zeros(chosen.shape), chosen
     column, visit = np.nonzero(chosen.take(grouping.codes, axis=1) & regression.present)
     groups = column * grouping.size + grouping.codes[visit]
-    return robust.medians_by(seen[column, visit], groups, chosen.size).reshape(chosen.shape)
+    return robust.medians_by(seen[column, visit], groups, chosen.size).reshape(chosen.shape), chosen

@@ -15,7 +15,7 @@ from evalqc.detect.calibrated.patterns.description import PatternFlag, describe_
 from evalqc.detect.calibrated.patterns.model import PatternModel
 from evalqc.detect.calibrated.regression import Covariates
 from evalqc.detect.calibrated.scan import Explained, Family
-from evalqc.detect.calibrated.shift_model import ShiftModel
+from evalqc.detect.calibrated.shift_model import ShiftModel, ShiftScores
 from evalqc.detect.calibrated.shifts import ShiftMeter
 from evalqc.detect.calibrated.suspects import Suspect, explained, find_suspects
 from evalqc.detect.calibrated.visits import SubjectCode, Visits
@@ -109,8 +109,12 @@ class Monitor:
 
     def meter(self, apart: Explained, night: int, *, by_side: bool = False) -> ShiftMeter:
         """Against everyone but the subjects `apart`."""
-        source = self._fitted_model.scores_by_side if by_side else self._fitted_model.scores
-        return ShiftMeter(source, (self._by_side if by_side else self.shift_family).without(apart), night)
+        source, family = self._by_side if by_side else (self._fitted_model.scores, self.shift_family)
+        return ShiftMeter(source, family.without(apart), night)
+
+    def forget_sides(self) -> None:
+        """Free the scores of single slots, which are as large as all the others. They are made again if needed."""
+        vars(self).pop("_by_side", None)
 
     def channel_of(self, signal: Signal) -> Channel:
         return self.shift_family.whole.channels[signal.channel]
@@ -119,8 +123,9 @@ class Monitor:
         return self.channel_of(signal).kind.detector or ("recent" if signal.start else "cumulative")
 
     @cached_property
-    def _by_side(self) -> Family:
-        return Family(self._fitted_model.scores_by_side.whole, self.nights, self.options.alpha, self.options)
+    def _by_side(self) -> tuple[ShiftScores, Family]:
+        source = self._fitted_model.score_by_side()
+        return source, Family(source.whole, self.nights, self.options.alpha, self.options)
 
     @property
     def _fitted_model(self) -> ShiftModel:

@@ -26,11 +26,11 @@ def find_onset(scan: Scan, signals: tuple[Signal, ...], night: int) -> Onset | N
     signal, visits = signals[0], scan.visits
     kind, code = signal.subject
     tallies, known = scan.tallies(kind), slice(visits.count_by(night))
-    values, weights = (each[signal.channel, known] for each in tallies.weighed[:2])
-    steady = 1.0 if tallies.weighed.steady is None else tallies.weighed.steady[signal.channel, known]
-    own = weights * (tallies.codes[known] == code)
+    at = np.flatnonzero(tallies.codes[known] == code)
+    values, own = tallies.values(signal.channel, at), tallies.weighed.weights[signal.channel, at]
+    steady = 1.0 if tallies.weighed.steady is None else tallies.weighed.steady[signal.channel, at]
     fields = np.array([own, own * values, own * steady, own * steady**2, own * steady * values])
-    by_night = sums(visits.night[known], fields, night + 1)
+    by_night = sums(visits.night[at], fields, night + 1)
     nights = np.flatnonzero(by_night[0])
     if len(nights) < 2:
         return None

@@ -4,13 +4,17 @@ Everything is estimated on the first `fitted` visits and applied to all, so a vi
 that came after the checkpoint.
 """
 
+import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from evalqc.detect.arrays import TINY, Floats, Grouping, Mask, ratio
+from evalqc.detect.arrays import TINY, Codes, Floats, Grouping, Mask, count_in_rows, ratio
 from evalqc.detect.calibrated import robust
 from evalqc.detect.calibrated.visits import Visits
+from evalqc.detect.parts import by_rows
+from evalqc.detect.remembering import Remembering
 from evalqc.detect.untestable import UntestableError
 
 _RIDGE = 0.05  # a slope that no evaluator's own participants reveal gets a large variance, not an infinite one
@@ -20,8 +24,8 @@ _ROUNDS = 3  # each leaves a typing error about 1 / n of its pull
 LEAST_IN_GROUP = 5  # visits from which the level of a site, or of a visit number, is taken
 
 
-class Covariates:
-    """Uncorrelated, of variance 1."""
+class Covariates(Remembering):
+    """Uncorrelated, of variance 1. They remember what holds for every channel at their checkpoint."""
 
     def __init__(self, visits: Visits, fitted: int, size: int, matrix: Floats | None = None) -> None:
         if visits.reason:
@@ -48,16 +52,33 @@ class Covariates:
         return np.vstack([self._known, scaled]) * self.usable
 
 
+class Prediction(NamedTuple):
+    slopes: Floats  # (columns, covariates)
+    intercepts: Floats  # (columns, 1)
+
+    def of(self, covariates: Covariates, at: Codes | slice = slice(None)) -> Floats:
+        predicted = self.slopes @ covariates.values[:, at]
+        predicted += self.intercepts
+        return predicted
+
+
 class Regression:
     """For columns of which the cells `present`, (columns, fitted), are used. Other cells have to hold 0."""
 
     def __init__(self, covariates: Covariates, present: Mask) -> None:
         self.covariates, self.present = covariates, present
         self.is_complete = bool(present.all())
-        self.counts = covariates.by_evaluator.sum(present[:1] if self.is_complete else present)
-        self.totals = np.count_nonzero(present, axis=1)[:, None]
+        self.counts = _count_by_evaluator(covariates, present[:1] if self.is_complete else present)
+        self.totals = count_in_rows(present)[:, None]
         products = covariates.products[None] if self.is_complete else self._products()
         self._inverses = np.linalg.inv(products + _RIDGE * np.eye(len(covariates)))
+
+    def __getitem__(self, columns: slice) -> "Regression":
+        part = copy.copy(self)
+        part.present, part.totals = self.present[columns], self.totals[columns]
+        if not self.is_complete:
+            part.counts, part._inverses = self.counts[columns], self._inverses[columns]
+        return part
 
     def masked(self, values: Floats) -> Floats:
         """The fitted visits' values, with 0 for the cells that are not used."""
@@ -74,36 +95,44 @@ class Regression:
         slopes = (self._inverses @ products[:, :, None])[:, :, 0]
         return slopes, (slopes * products).sum(axis=1, keepdims=True)
 
-    def predict(self, seen: Floats, *, shrunk: bool = False) -> Floats:
-        """For all visits, with the mean of `seen`. Slopes that are `shrunk` vanish where chance explains them."""
+    def predict(self, seen: Floats) -> Prediction:
+        """With the mean of `seen`. The slopes are shrunk, and vanish where chance explains them."""
         slopes, explained = self.slopes(seen)
         mean = ratio(seen.sum(axis=1, keepdims=True), self.totals)
-        if shrunk:
-            variance = ratio(np.einsum("kv,kv->k", seen, seen)[:, None], self.totals) - mean**2
-            slopes = slopes * np.maximum(1 - ratio(len(self.covariates) * variance, explained), 0)
-        predicted = slopes @ self.covariates.values
-        return predicted + (mean - ratio(self.masked(predicted).sum(axis=1, keepdims=True), self.totals))
+        variance = ratio(np.einsum("kv,kv->k", seen, seen)[:, None], self.totals) - mean**2
+        slopes = slopes * np.maximum(1 - ratio(len(self.covariates) * variance, explained), 0)
+        predicted = self.masked(slopes @ self.covariates.values[:, : self.covariates.fitted])
+        return Prediction(slopes, mean - ratio(predicted.sum(axis=1, keepdims=True), self.totals))
 
-    def residuals(self, values: Floats, coarse: Mask) -> tuple[Floats, robust.Range]:
-        """About their median. The slopes are fitted in rounds on clipped residuals."""
-        fitted = self.covariates.fitted
+    def leave_residuals(self, values: Floats, coarse: Mask) -> robust.Range:
+        """Turn `values` into residuals about their median. The slopes are fitted in rounds on clipped residuals."""
+        seen = values[:, : self.covariates.fitted]
         for _ in range(_ROUNDS if len(self.covariates) else 0):
-            seen = values[:, :fitted]
-            clipped = self.masked(robust.range_of(seen, self.present, coarse).clipped(seen))
-            values = values - self.slopes(clipped)[0] @ self.covariates.values
-        found = robust.range_of(values[:, :fitted], self.present, coarse)
-        return values - found.median, found._replace(median=0 * found.median)
+            by_rows(
+                Regression._take_out_slopes, values.shape, self, values, robust.range_of(seen, self.present, coarse)
+            )
+        found = robust.range_of(seen, self.present, coarse)
+        values -= found.median
+        return found._replace(median=0 * found.median)
+
+    def _take_out_slopes(self, values: Floats, extent: robust.Range) -> None:
+        clipped = self.masked(extent.clipped(values[:, : self.covariates.fitted]))
+        values -= self.slopes(clipped)[0] @ self.covariates.values
 
     def _products(self) -> Floats:
         within, whole = self.covariates.within, self.covariates.products
         products = np.tile(whole, (len(self.present), 1, 1))
         for column in np.flatnonzero(self.totals < self.present.shape[1]):
             few_absent = 2 * self.totals[column, 0] > self.present.shape[1]
-            part = within[:, self.present[column] != few_absent]
+            part = within.take(np.flatnonzero(self.present[column] != few_absent), axis=1)
             total = part.sum(axis=1)  # either part's, but for its sign: together they make 0
             products[column] = whole - part @ part.T if few_absent else part @ part.T
             products[column] -= np.outer(total, total) / max(self.totals[column, 0], 1)
         return products
+
+
+def _count_by_evaluator(covariates: Covariates, present: Mask) -> Floats:
+    return by_rows(covariates.by_evaluator.sum, present.shape, present)
 
 
 def group_levels(seen: Floats, present: Mask, groups: Grouping) -> Floats:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evalqc.detect.arrays import Codes, Floats, Mask, ratio
+from evalqc.detect.arrays import Codes, Floats, Mask, count_in_rows, ratio
 
 MAD_TO_SD = 1.4826
 _DECILE_TO_SD = 1 / 1.2816
@@ -25,16 +25,25 @@ class Range(NamedTuple):
 
     def clipped(self, values: Floats) -> Floats:
         """About the median, and within the fences."""
-        return np.minimum(np.maximum(values - self.median, -self.fence), self.fence)
+        centred, fence = values - self.median, self.fence
+        return centred.clip(-fence, fence, out=centred)
 
 
 def quantiles(values: Floats, present: Mask, shares: Sequence[float]) -> Floats:
-    """(shares, rows, 1); 0 for a row without a value."""
-    counts = np.count_nonzero(present, axis=1)
-    if (step := int(counts[counts > 0].min(initial=values.shape[1])) // _ENOUGH_FOR_QUANTILES) > 1:
-        values, present = values[:, ::step], present[:, ::step]
-        counts = np.count_nonzero(present, axis=1)
-    ordered = np.where(present, values, np.inf)
+    """(shares, rows, 1); 0 for a row without a value. Long rows are sampled."""
+    step = sampling_step(present)
+    return exact_quantiles(values[:, ::step], present[:, ::step], shares)
+
+
+def sampling_step(present: Mask) -> int:
+    if present.shape[1] < 2 * _ENOUGH_FOR_QUANTILES:
+        return 1
+    counts = count_in_rows(present)
+    return max(int(counts[counts > 0].min(initial=present.shape[1])) // _ENOUGH_FOR_QUANTILES, 1)
+
+
+def exact_quantiles(values: Floats, present: Mask, shares: Sequence[float]) -> Floats:
+    counts, ordered = count_in_rows(present), np.where(present, values, np.inf)
     ordered.sort(axis=1)
     ordered[counts == 0, 0] = 0
     last, rows = np.maximum(counts - 1, 0), np.arange(len(values))
@@ -54,13 +63,13 @@ def range_of(values: Floats, present: Mask, coarse: Mask | None = None) -> Range
 def is_coarse(values: Floats, present: Mask) -> Mask:
     """(rows, 1): whether one value makes up half of a row, as with yes and no. Clipping would erase the rest."""
     low, high = quantiles(values, present, (0.45, 0.55))
-    most = np.maximum(*(np.count_nonzero((values == value) & present, axis=1) for value in (low, high)))
-    return (2 * most >= np.count_nonzero(present, axis=1))[:, None]
+    most = np.maximum(*(count_in_rows((values == value) & present) for value in (low, high)))
+    return (2 * most >= count_in_rows(present))[:, None]
 
 
 def mean_of(values: Floats, present: Mask) -> Floats:
     """(rows, 1), of values that are 0 where they are absent."""
-    return ratio(values.sum(axis=1), np.count_nonzero(present, axis=1))[:, None]
+    return ratio(values.sum(axis=1), count_in_rows(present))[:, None]
 
 
 def medians_by(values: Floats, groups: Codes, size: int) -> Floats:

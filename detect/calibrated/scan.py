@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from evalqc.detect.arrays import Codes, Floats
+from evalqc.detect.arrays import Codes
 from evalqc.detect.calibrated import budget
 from evalqc.detect.calibrated.channels import Scores
 from evalqc.detect.calibrated.checkpoints import devices_shared_from
 from evalqc.detect.calibrated.comparisons import Comparer
 from evalqc.detect.calibrated.detectors import Detectors, Signal
-from evalqc.detect.calibrated.periods import period_levels
+from evalqc.detect.calibrated.periods import Periods, period_levels
 from evalqc.detect.calibrated.tallies import Tallies
 from evalqc.detect.calibrated.visits import SubjectCode
 from evalqc.detect.options import Options
@@ -18,7 +18,7 @@ from evalqc.study.subject import Kind
 
 Explained = frozenset[SubjectCode]
 
-_REMEMBERED_SCORES = 2_000_000  # a footing takes about 50 bytes for each
+_REMEMBERED_SCORES = 2_000_000  # a footing takes about 40 bytes for each
 _SMALL_PART = 0.1  # a subject with less than this share of the visits hardly moves the others' reference
 
 
@@ -32,7 +32,7 @@ class Footing:
         self.is_explained = self._visits.of_any(explained)[: self._size]
         rescore = whole.rescored_without if explained and not reused else None
         self.scores = rescore(self.is_explained) if rescore else whole
-        self.periods: Floats = reused.periods if reused else period_levels(self.scores, ~self.is_explained)
+        self.periods: Periods = reused.periods if reused else period_levels(self.scores, ~self.is_explained)
         self._tallies: dict[Kind, Tallies] = {}
 
     def tallies(self, kind: Kind) -> Tallies:

@@ -12,6 +12,7 @@ from evalqc.detect.calibrated import robust
 from evalqc.detect.calibrated.baselines import FIRST, PEERS, Against, Baselines, Departures, History
 from evalqc.detect.calibrated.curves import RepeatErrors, ScoreCurve
 from evalqc.detect.calibrated.regression import Covariates, Regression, group_levels
+from evalqc.detect.parts import by_rows, by_visits, in_parallel, parts_of
 
 _PRIOR_VISITS = 10
 _POOLING_RIDGE = 0.1  # keeps the pooling weights from chasing chance correlations
@@ -39,20 +40,27 @@ class Pooled(NamedTuple):
 
 
 def take_out_covariates(values: Floats, covariates: Covariates) -> Residuals:
-    """`values` are NaN where absent."""
+    """`values` are NaN where absent, and become the residuals."""
     visits, fitted = covariates.visits, covariates.fitted
     present = ~np.isnan(values) & covariates.usable
-    values, seen = np.where(present, values, 0), present[:, :fitted]
+    np.copyto(values, 0, where=~present)
+    seen = present[:, :fitted]
     coarse = robust.is_coarse(values[:, :fitted], seen)
-    residuals, extent = Regression(covariates, seen).residuals(values, coarse)
+    extent = Regression(covariates, seen).leave_residuals(values, coarse)
     levels = None
     if sites := visits.names["site"]:
         site = visits.codes["site"][: covariates.size] + 1
-        levels = group_levels(extent.clipped(residuals[:, :fitted]), seen, Grouping(site[:fitted], len(sites) + 1))
-        present &= ~np.isnan(levels).take(site, axis=1)
-        levels = np.nan_to_num(levels)
-        residuals -= levels.take(site, axis=1)
-    return Residuals(residuals * present, present, coarse, extent, levels)
+        by_site = Grouping(site[:fitted], len(sites) + 1)
+
+        def take_out_sites(values: Floats, present: Mask, extent: robust.Range) -> Floats:
+            levels = group_levels(extent.clipped(values[:, :fitted]), present[:, :fitted], by_site)
+            present &= ~np.isnan(levels).take(site, axis=1)
+            values -= np.nan_to_num(levels).take(site, axis=1)
+            return np.nan_to_num(levels)
+
+        levels = by_rows(take_out_sites, values.shape, values, present, extent)
+    np.copyto(values, 0, where=~present)
+    return Residuals(values, present, coarse, extent, levels)
 
 
 class Scorer:
@@ -84,11 +92,12 @@ class Scorer:
                     repeats,
                     None if variances is None else np.sqrt(variances),
                 )
-        self._cells = self._score_cells(self.departures, slice(None))
+        self._cells = by_visits(lambda at: self._score_cells(self.departures, at), residuals.values.shape)
         self.against = np.zeros(covariates.size, dtype=np.int8)  # of each visit: the most that any of its cells has
         if self.departures.against is not None:
             self.against = (self.departures.against * self._cells.present).max(axis=0)
-        self._moments = {against: self._moments_of(against) for against in np.unique(self.against[:fitted]).tolist()}
+        kinds = np.flatnonzero(np.bincount(self.against[:fitted])).tolist()
+        self._moments = {against: self._moments_of(against) for against in kinds}
 
     def pooling(self, members: Sequence[Codes]) -> dict[int, Floats]:
         """(channels, columns) for each kind of baseline: generalised least squares over each channel's columns."""
@@ -108,8 +117,11 @@ class Scorer:
         return Departures(*fields)
 
     def score(self, pooling: dict[int, Floats], departures: Departures) -> Pooled:
-        cells = self._cells if departures is self.departures else self._score_cells(departures, slice(None))
-        return self._pool(cells, pooling, self.against)
+        def pool(at: slice) -> Pooled:
+            cells = self._cells.of(at) if departures is self.departures else self._score_cells(departures, at)
+            return self._pool(cells, pooling, self.against[at])
+
+        return by_visits(pool, departures.values.shape)
 
     def rescore(self, pooling: dict[int, Floats], departures: Departures, at: Codes, less: Floats) -> Pooled:
         """The visits `at` as they would score with `less` taken off each cell."""
@@ -119,11 +131,11 @@ class Scorer:
         values = departures.values[:, at] if less is None else departures.values[:, at] - less
         against = None if departures.against is None else departures.against[:, at]
         parts = []
-        for kind, chosen in _by_baseline(departures.present[:, at], against):
-            if curve := self.curves.get(kind):
-                used = chosen & (curve.usable if curve.usable.shape[1] == 1 else curve.usable[:, at])
-                scores, gains, own = curve.score(values, at, recentred=less is None)
-                parts.append((used, scores * used, gains * used, None if own is None else own * used))
+        for kind, curve in self.curves.items():
+            used = departures.present[:, at] & (curve.usable if curve.usable.shape[1] == 1 else curve.usable[:, at])
+            used = used if against is None else used & (against == kind)
+            scores, gains, own = curve.score(values, at, recentred=less is None)
+            parts.append((used, scores * used, gains * used, None if own is None else own * used))
         present, scores, gains, own = (_total([part[field] for part in parts]) for field in range(4))
         steady = None if departures.steady is None else departures.steady[:, at]
         # A departure from a baseline that holds the visit itself is too small, and its peers' cancel it.
@@ -136,11 +148,17 @@ class Scorer:
         if self.departures.against is not None:
             present = present & (self.against[:fitted] == against)
             scores, gains = scores * present, gains * present
-        counts = grouping.sum(present)
-        within = (scores - grouping.broadcast(ratio(grouping.sum(scores), counts))) * present
-        totals, seen = counts.sum(axis=1), present.astype(np.float64)
+        counts = by_rows(grouping.sum, present.shape, present)
+        means, totals = ratio(by_rows(grouping.sum, scores.shape, scores), counts), counts.sum(axis=1)
+
+        def multiply(at: slice) -> Floats:
+            seen = present[:, at].astype(np.float64)
+            within = (scores[:, at] - means.take(grouping.codes[at], axis=1)) * seen
+            return np.array([within @ within.T, seen @ seen.T])
+
+        products, together = np.sum(in_parallel(multiply, parts_of(fitted, len(scores))), axis=0)
         kept = np.sqrt(ratio(totals - np.count_nonzero(counts, axis=1), totals))  # what the evaluators' means leave
-        covariance = ratio(within @ within.T, (seen @ seen.T) * np.outer(kept, kept))
+        covariance = ratio(products, together * np.outer(kept, kept))
         bound = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
         # Until there are enough visits to say otherwise, the scores have variance 1 and are perfectly correlated.
         freedom = totals * kept**2
@@ -166,6 +184,9 @@ class _Cells(NamedTuple):
     own: Floats | None
     steady: Floats | None
     kept: Floats | None
+
+    def of(self, at: slice) -> "_Cells":
+        return _Cells._make(None if field is None else field[:, at] for field in self)
 
 
 @dataclass(frozen=True)

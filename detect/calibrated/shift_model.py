@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from evalqc.detect.arrays import Codes, Floats, Mask
+from evalqc.detect.arrays import Codes, Floats, Mask, count_in_rows
 from evalqc.detect.calibrated import robust
 from evalqc.detect.calibrated.baselines import Departures, History
 from evalqc.detect.calibrated.channels import ASYMMETRY, LEVEL, Channel, Scores
@@ -12,6 +12,7 @@ from evalqc.detect.calibrated.curves import RepeatErrors
 from evalqc.detect.calibrated.regression import Covariates, Regression
 from evalqc.detect.calibrated.scoring import Residuals, Scorer, take_out_covariates
 from evalqc.detect.options import Options
+from evalqc.detect.parts import by_rows, by_visits
 
 _POOLED_PORTION = 2.0  # against all single outcomes together: a faulty device seldom spares a frequency
 _LEAST_PAIRS = 10  # visits with both sides
@@ -29,11 +30,12 @@ class ShiftModel:
         values = _less_cell_covariates(visits.values[:, : covariates.size], covariates)
         seen = visits.present[:, :fitted]
         self.pairs = _pairs_of_sides(visits.slot_outcome, visits.slot_side, seen)
-        columns = np.vstack([values, values[self.pairs[:, 0]] - values[self.pairs[:, 1]]])
+        columns = by_visits(lambda at: _with_differences(values[:, at], self.pairs), values.shape)
         self.outcome = np.concatenate([visits.slot_outcome, visits.slot_outcome[self.pairs[:, 0]]])
         self.is_slot = np.arange(len(columns)) < len(values)
+        counts, ranges = by_rows(_count_and_range, columns.shape, columns[:, :fitted])
         residuals = take_out_covariates(columns, covariates)
-        self.usable = self._find_usable(columns[:, :fitted], residuals)
+        self.usable = self._find_usable(counts, ranges, residuals)
         self.is_profile, self.units = self._choose_units(residuals, options)
         self.scorer = Scorer(_in_units(residuals, self.units, self.usable), covariates, history, self._repeat_errors())
         self._drop_exact_agreement()
@@ -48,8 +50,7 @@ class ShiftModel:
                 members[Channel(kind, portion=_POOLED_PORTION * len(outcomes))] = np.flatnonzero(chosen)
         return ShiftScores(self, members)
 
-    @cached_property
-    def scores_by_side(self) -> "ShiftScores":
+    def score_by_side(self) -> "ShiftScores":
         """A channel for each slot. They describe a finding, and never decide one."""
         sides = self.covariates.visits.slot_side
         return ShiftScores(
@@ -69,15 +70,13 @@ class ShiftModel:
             return int(visits.slot_side[first]), int(visits.slot_side[second])
         return None
 
-    def _find_usable(self, seen: Floats, residuals: Residuals) -> Mask:
-        visits, present = self.covariates.visits, ~np.isnan(seen)
-        counts = np.count_nonzero(present, axis=1)
-        ranges = np.fmax.reduce(seen, axis=1, initial=-np.inf) - np.fmin.reduce(seen, axis=1, initial=np.inf)
+    def _find_usable(self, counts: Codes, ranges: Floats, residuals: Residuals) -> Mask:
+        visits, fitted = self.covariates.visits, self.covariates.fitted
         widest = np.zeros(len(visits.outcomes))
         np.maximum.at(widest, self.outcome, ranges)
-        left = np.abs(residuals.values[:, : self.covariates.fitted]).max(axis=1)
+        left = np.maximum(residuals.values[:, :fitted].max(axis=1), -residuals.values[:, :fitted].min(axis=1))
         usable = (ranges > _EXACT * widest[self.outcome]) & (left > _EXACT * widest[self.outcome])
-        waiting = residuals.present[:, : self.covariates.fitted].sum(axis=1) < 2
+        waiting = count_in_rows(residuals.present[:, :fitted]) < 2
         for outcome in range(len(visits.outcomes)):
             slots = (self.outcome == outcome) & self.is_slot
             if not usable[slots].any():
@@ -87,10 +86,11 @@ class ShiftModel:
     def _choose_units(self, residuals: Residuals, options: Options) -> tuple[bool, Floats]:
         """Whether the outcomes are one quantity, like an audiogram's; and what counts as 1 in each column."""
         fitted, names = self.covariates.fitted, self.covariates.visits.outcomes
-        sizes = np.minimum(np.abs(residuals.values[:, :fitted]), residuals.extent.fence)
+        seen, fence = residuals.values[:, :fitted], residuals.extent.fence
+        sizes = by_rows(lambda seen, fence: np.minimum(np.abs(seen), fence).sum(axis=1), seen.shape, seen, fence)
         slots = self.usable & self.is_slot
-        totals = np.bincount(self.outcome, sizes.sum(axis=1) * slots, len(names))
-        counts = np.bincount(self.outcome, residuals.present[:, :fitted].sum(axis=1) * slots, len(names))
+        totals = np.bincount(self.outcome, sizes * slots, len(names))
+        counts = np.bincount(self.outcome, count_in_rows(residuals.present[:, :fitted]) * slots, len(names))
         scatters = np.where(totals > 0, totals / np.maximum(counts, 1), 1)
         used = np.flatnonzero(totals > 0)
         one_unit = len({options.scale_of(names[outcome]).unit for outcome in used}) == 1
@@ -116,8 +116,9 @@ class ShiftModel:
         )
 
     def _drop_exact_agreement(self) -> None:
-        values, present = (each[:, : self.covariates.fitted] for each in self.scorer.departures[:2])
-        self.usable &= (np.abs(values) * present).max(axis=1) > _EXACT
+        departures, seen = self.scorer.departures, slice(self.covariates.fitted)
+        values, present = departures.values[:, seen], departures.present[:, seen]
+        self.usable &= (((values > _EXACT) | (values < -_EXACT)) & present).any(axis=1)
         for outcome in {*self.outcome.tolist()} - {*self.outcome[self.usable & self.is_slot].tolist(), *self.reasons}:
             self.reasons[outcome] = "The evaluators agree exactly on every participant, so there is nothing to test."
             self.usable &= self.outcome != outcome
@@ -162,6 +163,7 @@ class ShiftScores:
             expected=None if levels is None else self.by_channel(levels).take(site, axis=1),
             is_share=np.zeros(len(self.channels), dtype=bool),
             rates=np.zeros(len(self.channels)),
+            overlaps=np.ones(len(self.channels)),
             units=self.by_channel(self.model.units),
             rescored_without=(lambda visits: self._score(scorer.without(visits))) if crossed else None,
         )
@@ -179,9 +181,18 @@ def _less_cell_covariates(values: Floats, covariates: Covariates) -> Floats:
             both = Covariates(visits, fitted, size, np.vstack([visits.covariates[:, :size], differences]))
             filled = np.nan_to_num(row)
             coarse = robust.is_coarse(filled[:, :fitted], present[:, :fitted])
-            residuals = Regression(both, present[:, :fitted]).residuals(filled, coarse)[0]
-            row[:] = np.where(present & both.usable, residuals, np.nan)
+            Regression(both, present[:, :fitted]).leave_residuals(filled, coarse)
+            row[:] = np.where(present & both.usable, filled, np.nan)
     return values
+
+
+def _with_differences(values: Floats, pairs: Codes) -> Floats:
+    return np.vstack([values, values[pairs[:, 0]] - values[pairs[:, 1]]])
+
+
+def _count_and_range(seen: Floats) -> tuple[Codes, Floats]:
+    highest, lowest = np.fmax.reduce(seen, axis=1, initial=-np.inf), np.fmin.reduce(seen, axis=1, initial=np.inf)
+    return count_in_rows(~np.isnan(seen)), highest - lowest
 
 
 def _pairs_of_sides(outcome: Codes, side: Codes, seen: Mask) -> Codes:
@@ -194,8 +205,8 @@ def _pairs_of_sides(outcome: Codes, side: Codes, seen: Mask) -> Codes:
 
 def _in_units(residuals: Residuals, units: Floats, usable: Mask) -> Residuals:
     factor = (usable / units)[:, None]
+    np.multiply(residuals.values, factor, out=residuals.values)
     return residuals._replace(
-        values=residuals.values * factor,
         extent=residuals.extent._replace(sd=residuals.extent.sd * factor),
         site_levels=None if residuals.site_levels is None else residuals.site_levels * factor,
     )

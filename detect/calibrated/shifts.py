@@ -89,7 +89,7 @@ class ShiftMeter:
         during, at = slice(visits.count_by(first - 1), visits.count_by(last)), self._visits_of(subject, first, last)
         weights = tallies.weighed.weights[:, during] * (tallies.usual & (tallies.codes != subject.code))[during]
         total = weights.sum(axis=1, keepdims=True)
-        centres = ratio((weights * tallies.weighed.values[:, during]).sum(axis=1, keepdims=True), total)
+        centres = ratio((weights * tallies.values(at=during)).sum(axis=1, keepdims=True), total)
         if onset and visits.names["site"]:  # a site's level was taken from all its visits, the shifted ones too
             centres = centres + self._compare(subject.kind, onset).past[:, [subject.code]]
         return self._measure(subject.kind, at, centres, 0 * centres, np.where(total > 0, ratio(1, total), 0), 1.0)
@@ -114,7 +114,7 @@ class ShiftMeter:
     ) -> tuple[Floats, Floats]:
         """(channels, groups): the shifts at which the visits `at` score their `targets`, and their precisions."""
         source, weights = self.source, self.scan.tallies(kind).weighed.weights[:, at] * showing
-        targets, precisions = targets + self.scan.periods[:, at], groups.sum(weights * showing)
+        targets, precisions = targets + self.scan.periods.of(at), groups.sum(weights * showing)
         sizes, strides, last = guesses * source.is_single[:, None], np.ones(guesses.shape), np.zeros(guesses.shape)
         for _ in range(_ROUNDS):
             less = source.by_column(groups.broadcast(sizes) * showing)

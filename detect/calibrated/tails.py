@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from evalqc.detect.arrays import TINY, Codes, Floats
+from evalqc.detect.parts import in_parallel
 
 _BINS = 48  # of the histogram that stands for the scores
 _HALF = 64  # entries of the table on either side of zero
@@ -22,25 +23,28 @@ _LEAST_CORRECTION = -2.5  # c falls without limit at the largest score; this is 
 class Tails:
     """`sample_of` gives a channel's scores, and is asked only for those that are needed."""
 
-    def __init__(self, channels: int, sample_of: Callable[[int], Floats]) -> None:
-        self._sample_of, self._tabulated = sample_of, set[int]()
+    def __init__(self, shape: tuple[int, ...], sample_of: Callable[[int], Floats]) -> None:
+        (channels, self._visits), self._sample_of, self._tabulated = shape, sample_of, set[int]()
         self.reach = np.ones(channels)  # the largest standardised score of each channel
         self.variances, self.corrections = np.ones((2, channels, len(_GRID)))
 
     def at(self, channel: Codes, means: Floats) -> tuple[Floats, Floats]:
         """v and c for (K, M) means in standard deviations of one score, each row in its channel."""
-        for each in set(channel.tolist()) - self._tabulated:
-            self.reach[each], self.variances[each], self.corrections[each] = _tabulate(self._sample_of(each))
-            self._tabulated.add(each)
+        new = list(set(channel.tolist()) - self._tabulated)
+        in_parallel(self._add, new, cells_each=self._visits)
         steps = np.sqrt(np.minimum(np.abs(means) / self.reach[channel, None], 1)) * _HALF
         places = (np.copysign(steps, means) + (_HALF + 0.5)).astype(np.intp) + len(_GRID) * channel[:, None]
         return self.variances.take(places), self.corrections.take(places)
 
+    def _add(self, channel: int) -> None:
+        self.reach[channel], self.variances[channel], self.corrections[channel] = _tabulate(self._sample_of(channel))
+        self._tabulated.add(channel)
+
 
 def _tabulate(sample: Floats) -> tuple[float, Floats, Floats]:
-    if len(sample) < 2 or np.ptp(sample) < np.sqrt(TINY):
+    if len(sample) < 2 or (width := np.ptp(sample)) < np.sqrt(TINY):
         return 1.0, np.ones(len(_GRID)), np.zeros(len(_GRID))
-    bins = ((sample - sample.min()) * ((_BINS - 0.5) / np.ptp(sample))).astype(np.intp)
+    bins = ((sample - sample.min()) * ((_BINS - 0.5) / width)).astype(np.intp)
     counts = np.bincount(bins)
     points, shares = np.bincount(bins, sample)[counts > 0] / counts[counts > 0], counts[counts > 0] / len(sample)
     points -= shares @ points

@@ -22,16 +22,24 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def critical_value(correlation: Floats, alpha: float) -> float:
-    return LargestSquare(len(correlation), lambda: correlation).critical_value(alpha)
+    return LargestSquare.of(correlation).critical_value(alpha)
 
 
 class LargestSquare:
-    """The null distribution of one step's statistic. The (count, count) correlations are asked for only if needed."""
+    """The null distribution of one step's statistic.
 
-    def __init__(self, count: int, correlation: Callable[[], Floats]) -> None:
+    The (count, count) correlations, and the sum of their `squares`, are asked for only if needed.
+    """
+
+    def __init__(self, count: int, correlation: Callable[[], Floats], squares: Callable[[], float]) -> None:
         self._count = count
+        self._squares = squares
         self._correlation = correlation
         self._known: dict[float, float] = {}
+
+    @classmethod
+    def of(cls, correlation: Floats) -> "LargestSquare":
+        return cls(len(correlation), lambda: correlation, lambda: float(np.square(correlation).sum()))
 
     def is_exceeded_by(self, statistic: float, alpha: float) -> bool:
         """Always the same as `statistic > critical_value(alpha)`, which it seldom has to compute."""
@@ -54,8 +62,7 @@ class LargestSquare:
     @cached_property
     def _dependence(self) -> float:
         """The sum of the squared correlations off the diagonal."""
-        correlation = self._correlation().ravel()
-        return max(float(correlation @ correlation) - self._count, 0.0)
+        return max(self._squares() - self._count, 0.0)
 
     def _lower_bound(self, alpha: float) -> float:
         # P(any) >= E[S]^2 / E[S^2] for the number S of exceedances, and two of them have covariance <= r^2 p (1 - p).

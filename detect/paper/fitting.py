@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from evalqc.detect.arrays import Codes, Floats, distinct_members, one_thread
-from evalqc.detect.design import RARE, Design, build_design, compact_codes, positions, sorted_codes
+from evalqc.detect.dataset import chosen_rows
+from evalqc.detect.design import POSITION_COLUMNS, RARE, Design, build_design, compact_codes, positions, sorted_codes
 from evalqc.detect.options import Options
 from evalqc.detect.paper.factors import expand_factors, tabulate_factors
 from evalqc.detect.paper.gee import GeeFit, fit_gee
 from evalqc.detect.paper.stepwise import MIN_EVALUATORS
+from evalqc.detect.parts import in_parallel
 from evalqc.detect.untestable import UntestableError
+from evalqc.study.artifacts.data import COVARIATE_PREFIX
 
 Tables = dict[str, pd.DataFrame]
 FIT_TABLES = ("fits", "effects", "covariance", "covariance_factors", "coefficients")
@@ -44,13 +48,17 @@ class Effects(NamedTuple):
 
 def fit_study(rows: pd.DataFrame, options: Options) -> Tables:
     """The fit tables of every outcome, in the study's order."""
-    outcomes = rows["outcome"].astype("category").cat.categories
-    return join_fits([fit_outcome(rows, str(outcome), options) for outcome in outcomes])
+    outcomes = list(map(str, rows["outcome"].astype("category").cat.categories))
+    fit = partial(fit_outcome, rows, options=options)
+    with one_thread():
+        if options.engine == "statsmodels":  # its dense designs would not fit in memory side by side
+            return join_fits(list(map(fit, outcomes)))
+        return join_fits(in_parallel(fit, outcomes, cells_each=len(rows) // max(len(outcomes), 1)))
 
 
 def fit_outcome(rows: pd.DataFrame, outcome: str, options: Options) -> Tables:
     """The fit tables of one outcome. If it cannot be fitted, `fits` says why and the others are empty."""
-    sample = select_sample(rows, outcome, options.min_participants)
+    sample = select_sample(rows, outcome, options)
     try:
         with one_thread():
             fit, design = fit_sample(sample, options)
@@ -97,13 +105,15 @@ def effects_of(tables: Mapping[str, pd.DataFrame], outcome: str) -> Effects:
     return Effects(effects["evaluator"].tolist(), effects["effect"].to_numpy(dtype=np.float64), matrix)
 
 
-def select_sample(rows: pd.DataFrame, outcome: str, min_participants: int) -> Sample:
+def select_sample(rows: pd.DataFrame, outcome: str, options: Options) -> Sample:
     """The outcome's rows, less those before a fix and those of evaluators with too few participants."""
     wanted = (rows["outcome"] == outcome).to_numpy()
     if "before_fix" in rows:
         wanted = wanted & ~rows["before_fix"].to_numpy(dtype=bool)
-    sample = _sample(rows if wanted.all() else rows[wanted], left_out=0)
-    enough = sample.caseloads >= min_participants
+    read = {"participant", "evaluator", "value", *(POSITION_COLUMNS if options.correlation == "unstructured" else ())}
+    rows = rows[[name for name in rows if name in read or name.startswith(COVARIATE_PREFIX)]]
+    sample = _sample(chosen_rows(rows, wanted), left_out=0)
+    enough = sample.caseloads >= options.min_participants
     return sample if enough.all() else _sample(sample.rows[enough[sample.evaluator]], left_out=int((~enough).sum()))
 
 

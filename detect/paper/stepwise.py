@@ -4,7 +4,7 @@ With w the weights of that mean, evaluator j's contrast is (e_j - w)'b and its v
 """
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -57,6 +57,8 @@ def stepwise(
     steps = min(max_outliers, total // 2)  # more than half cannot be the outliers
     remaining = np.ones(total, dtype=bool)
     candidates, statistics, nulls = np.empty(steps, dtype=np.intp), np.empty(steps), []
+    every_offset, precisions = np.zeros((2, steps, total))
+    sums_of_squares = cache(partial(_sums_of_squared_correlations, covariance, every_offset, precisions))
     for step in range(steps):
         weights = _trimmed_weights(effects, remaining, trim, trim_count)
         members = np.flatnonzero(remaining)
@@ -64,7 +66,9 @@ def stepwise(
         squares = (effects[members] - weights @ effects) ** 2 / variances
         largest = np.argmax(squares >= squares.max() * (1 - TIE))
         candidates[step], statistics[step] = members[largest], squares[largest]
-        nulls.append(LargestSquare(len(members), partial(_correlation, covariance, members, offsets, variances)))
+        every_offset[step, members], precisions[step, members] = offsets, 1 / variances
+        correlation = partial(_correlation, covariance, members, offsets, variances)
+        nulls.append(LargestSquare(len(members), correlation, partial(lambda at: float(sums_of_squares()[at]), step)))
         remaining[members[largest]] = False
     return Stepwise(candidates, statistics, _notes(total, steps, max_outliers, trim_count), tuple(nulls))
 
@@ -114,6 +118,22 @@ def _correlation(covariance: Floats, members: Codes, offsets: Floats, variances:
     correlation *= scales
     correlation *= scales[:, None]
     return correlation
+
+
+def _sums_of_squared_correlations(covariance: Floats, offsets: Floats, precisions: Floats) -> Floats:
+    """For every step at once: the sum of p_i p_j (V_ij - a_i - a_j)^2, expanded so that no step needs its own matrix.
+
+    The first step's offsets are taken out beforehand, or the terms could be far larger than their sum.
+    """
+    centred = covariance - offsets[0]
+    centred -= offsets[0, :, None]
+    offsets = offsets - offsets[0]
+    moved = precisions * offsets
+    crossed = ((moved @ centred) * precisions).sum(axis=1)
+    squared = ((precisions @ np.square(centred, out=centred)) * precisions).sum(axis=1)
+    return (
+        squared - 4 * crossed + 2 * (moved * offsets).sum(axis=1) * precisions.sum(axis=1) + 2 * moved.sum(axis=1) ** 2
+    )
 
 
 def _notes(total: int, steps: int, max_outliers: int, trim_count: int | None) -> tuple[str, ...]:

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from evalqc.detect.arrays import Codes
+from evalqc.detect.calibrated.arranging import visits_in
 from evalqc.detect.calibrated.channels import LEVEL
 from evalqc.detect.calibrated.decision import Monitor
 from evalqc.detect.calibrated.detectors import Signal
 from evalqc.detect.calibrated.shifts import Shift, ShiftMeter
 from evalqc.detect.calibrated.statistics import stand
-from evalqc.detect.calibrated.visits import SubjectCode, Visits, visits_in
+from evalqc.detect.calibrated.visits import SubjectCode, Visits
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.results.evidence import Evidence
 from evalqc.detect.results.findings import ShiftFinding, paper_outcomes

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import Mask
+from evalqc.detect.calibrated.arranging import visits_in
 from evalqc.detect.calibrated.channels import LEVEL
 from evalqc.detect.calibrated.comparisons import Eligibility, subjects_needed
 from evalqc.detect.calibrated.decision import Flag, Monitor
 from evalqc.detect.calibrated.patterns.description import PatternFlag
 from evalqc.detect.calibrated.scan import Explained, Scan
 from evalqc.detect.calibrated.shifts import ShiftMeter
-from evalqc.detect.calibrated.visits import SubjectCode, Visits, visits_in
+from evalqc.detect.calibrated.visits import SubjectCode, Visits
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.options import Options
 from evalqc.detect.paper.fitting import effects_of

@@ -22,7 +22,9 @@ class Results:
         self.evidence = Evidence(dataset, fit, options)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {name: self.table(name) for name in DETECT_SCHEMAS}
+        of_shifts = {name: self.table(name) for name in DETECT_SCHEMAS if not name.startswith("pattern")}
+        self.evidence.monitor.forget_sides()
+        return {name: of_shifts[name] if name in of_shifts else self.table(name) for name in DETECT_SCHEMAS}
 
     @cached_property
     def findings(self) -> list[ShiftFinding]:

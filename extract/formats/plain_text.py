@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from evalqc.detect.parts import in_parallel
 from evalqc.extract import cells, limits
 from evalqc.extract.formats.grid import SUMMARY_WORDS
 from evalqc.extract.formats.header import Row, find_header, starts_with_labels
@@ -44,7 +45,7 @@ def read_plain_text(request: Request, delimiter: str, head: Sequence[Row]) -> Ta
         ).slice(1)
     except pa.ArrowInvalid:
         return None
-    columns = {at: cells.from_arrow(read[numbered[at]]) for at in used}
+    columns = dict(zip(used, in_parallel(cells.from_arrow, [read[numbered[at]] for at in used]), strict=True))
     has_cells = np.logical_or.reduce([np.zeros(len(read), bool), *(columns[at].codes >= 0 for at in used[1:])])
     if not has_cells.all() or columns[0].categories.isin([header.names[0].strip() or "\0", *SUMMARY_WORDS]).any():
         return None

@@ -29,7 +29,7 @@ def queue_digests(run: Run) -> None:
     readers |= {recipient.name: recipient for recipient in settings.recipients}
     if not readers.keys() - served:
         return
-    rows = run.read("measurements")[["evaluator", "site", "date"]]
+    rows = run.read("measurements", ["evaluator", "site", "date"])
     rows["is_used"] = run.read("dispositions")["disposition"] == USED
     for name, reader in readers.items():
         if name not in served:

@@ -145,5 +145,5 @@ _empty = functools.cache(empty_table)
 @functools.lru_cache(maxsize=16)
 def _places(run_folder: Path) -> list[Subject]:
     """Each evaluator, device and site that have measured together. A finished run never changes them."""
-    together = read_table(run_folder, "measurements")[list(Subject._fields)].drop_duplicates()
+    together = read_table(run_folder, "measurements", Subject._fields).drop_duplicates()
     return [Subject(*(None if pd.isna(name) else name for name in row)) for row in together.itertuples(index=False)]

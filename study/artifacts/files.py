@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -11,6 +12,7 @@ import pyarrow.parquet as pq
 from evalqc.errors import AuditError, StoreError
 from evalqc.study.artifacts.columns import COUNT, DATE, LABEL, NUMBER, TEXT
 from evalqc.study.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS
+from evalqc.study.artifacts.held import held
 from evalqc.study.artifacts.statistics import DETECT_SCHEMAS, FIT_SCHEMAS
 from evalqc.study.disk import replacing
 
@@ -22,35 +24,12 @@ _VERSION_KEY = b"evalqc.format"
 _ROWS_PER_BATCH = 1 << 16
 
 
-class _Memory:
-    """The measurements of the run under way, as last read. Every step reads them, and decoding them takes longest."""
-
-    def __init__(self) -> None:
-        self.file: Path | None = None
-        self._held: tuple[tuple[int, int, int], pd.DataFrame] | None = None
-
-    def follow(self, folder: Path | None) -> None:
-        self.file, self._held = folder and folder / "measurements.parquet", None
-
-    def read(self, file: Path) -> pd.DataFrame:
-        state = file.stat()
-        identity, held = (state.st_ino, state.st_size, state.st_mtime_ns), self._held
-        if held is None or held[0] != identity:
-            held = self._held = identity, _decode(file, None)
-        return held[1].copy(deep=False)  # pandas copies a column before anyone writes to it
-
-
-_memory = _Memory()
-
-
-def hold_measurements(folder: Path | None) -> None:
-    """Decode this run's measurements only once, for as long as their file stays the same. None lets them go."""
-    _memory.follow(folder)
-
-
 def write_table(folder: Path, name: str, frame: pd.DataFrame) -> None:
-    with replacing(folder / f"{name}.parquet") as file:
+    path = folder / f"{name}.parquet"
+    with replacing(path) as file:
         write_parquet(_to_arrow(name, frame), file)
+    if name == "measurements" and held.is_following(folder):
+        held.get([path], lambda: conform(name, frame))
 
 
 def write_parquet(table: pa.Table, file: BinaryIO) -> None:
@@ -70,9 +49,10 @@ def write_parquet(table: pa.Table, file: BinaryIO) -> None:
 def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
     file = folder / f"{name}.parquet"
     try:
-        if file != _memory.file:
+        if name != "measurements" or not (columns is None or held.has([file])):
             return _decode(file, columns)
-        return _memory.read(file) if columns is None else _memory.read(file)[list(columns)]
+        whole = held.get([file], lambda: _decode(file, None))
+        return whole[list(columns or whole)]  # pandas copies a column before anyone writes to it
     except (FileNotFoundError, pa.ArrowInvalid):
         raise AuditError(f"{folder.name}/{name}.parquet is missing or damaged. Restore it from a copy.") from None
 
@@ -125,8 +105,17 @@ def _schema_for(name: str, frame: pd.DataFrame) -> pa.Schema:
 
 def _is_conformed(column: pd.Series, kind: pa.DataType) -> bool:
     if kind == LABEL and isinstance(column.dtype, pd.CategoricalDtype):
-        return not column.cat.ordered and column.cat.categories.dtype == "str" and bool(column.notna().any())
+        labels = column.cat.categories
+        return not column.cat.ordered and labels.dtype == "str" and (labels.empty or bool(column.notna().any()))
+    if kind == DATE and column.dtype == "datetime64[ms]":
+        return _are_whole_days(column)
     return (kind, column.dtype.name) in ((NUMBER, "float64"), (COUNT, "int64"))
+
+
+def _are_whole_days(column: pd.Series) -> bool:
+    ticks = column.to_numpy().view(np.int64)
+    distinct = pd.Series(np.append(ticks[:1], ticks[1:][ticks[1:] != ticks[:-1]]).view(column.dtype)).dropna()
+    return bool((distinct == distinct.dt.normalize()).all())
 
 
 def _to_arrow(name: str, frame: pd.DataFrame, leave_out: Sequence[str] = ()) -> pa.Table:
@@ -139,10 +128,13 @@ def _to_arrow(name: str, frame: pd.DataFrame, leave_out: Sequence[str] = ()) -> 
 
 
 def _to_array(column: pd.Series, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
-    if column.isna().all():
-        return pa.nulls(len(column), kind)
+    if (is_null := column.isna().to_numpy()).all():
+        few = pa.nulls(min(len(column), _ROWS_PER_BATCH), kind)  # every batch of a long column shares them
+        return pa.chunked_array([few[: len(column) - start] for start in range(0, len(column), len(few))])
     if kind == LABEL:
-        return pa.array(column.astype("category")).cast(kind)
+        labels = column.astype("category").array
+        codes = pa.array(labels.codes.astype(np.int32), mask=is_null if is_null.any() else None)
+        return pa.DictionaryArray.from_arrays(codes, pa.array(labels.categories).cast(TEXT), safe=False)
     if kind in (TEXT, DATE):
         return pa.array(column, from_pandas=True).cast(kind)
     return pa.array(column, type=kind, from_pandas=True)

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 import evalqc
+from evalqc.detect.calibrated.arranging import visits_in
 from evalqc.detect.calibrated.backtest import monitors_of
 from evalqc.detect.calibrated.budget import window_starts
 from evalqc.detect.calibrated.decision import Monitor
 from evalqc.detect.calibrated.statistics import stand
-from evalqc.detect.calibrated.visits import visits_in
 from evalqc.detect.options import Options
 from support.calibrated import (
     TERMS,

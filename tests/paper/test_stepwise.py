@@ -92,7 +92,7 @@ def test_critical_values_at_the_extremes():
 def test_the_quick_decision_is_the_exact_one(seed, count, alpha):
     effects, covariance = random_effects(seed, count)
     _, _, correlation = next(steps_by_the_book(effects, covariance, 1, lambda _: 0))
-    value, null = critical_value(correlation, alpha), LargestSquare(count, lambda: correlation)
+    value, null = critical_value(correlation, alpha), LargestSquare.of(correlation)
     assert value <= sidak(count, alpha)
     assert null.critical_value(alpha) == value  # the same digits every time
     for gap in (-3, -0.3, -1e-9, 0, 1e-9, 0.3, 3):

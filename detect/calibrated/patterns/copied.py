@@ -4,13 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from evalqc.detect.arrays import Codes, Floats, combined
+from evalqc.detect.arrays import Codes, Floats, count_in_columns, stable_order
 from evalqc.detect.calibrated.patterns.digits import share_ending_in
 from evalqc.detect.calibrated.patterns.feature import Feature, Pattern
 from evalqc.detect.calibrated.patterns.planting import Planting
 from evalqc.detect.calibrated.patterns.view import PatternView, where_applicable
 from evalqc.detect.calibrated.visits import Visits
+from evalqc.detect.hashing import hash_together
+from evalqc.detect.parts import by_visits
 
 _LOOK_BACK = 20  # visits of the same evaluator; a fixed number, so that a long career gives no more matches
 _LEAST_VALUES = 3  # in a record; shorter ones are alike by chance
@@ -23,11 +26,10 @@ def find_features(view: PatternView) -> Iterator[Feature]:
     if len(pairs := view.model.pairs):
         first, second = pairs.T
         paired = present[first] & present[second]
-        same = ((values[first] == values[second]) | ~paired).all(axis=0)
+        same = np.all([values[one] == values[other] for one, other in pairs] | ~paired, axis=0)
         yield Feature(
             name="identical sides",
-            values=where_applicable(same, 2 * np.count_nonzero(paired, axis=0) >= len(pairs))
-            + _unless_rounded(view, first),
+            values=where_applicable(same, 2 * count_in_columns(paired) >= len(pairs)) + _unless_rounded(view, first),
             headline="records the same values on both sides unusually often",
             label="Visits with identical sides",
             sentence="Both sides are identical at {observed} of visits, against {expected} for the others",
@@ -70,13 +72,11 @@ def _unless_rounded(view: PatternView, slots: Codes) -> Floats:
 
 
 def _repeats_an_earlier_record(visits: Visits) -> Floats:
-    hashes = np.zeros(len(visits), dtype=np.uint64)
-    for row in visits.values:
-        hashes = pd.util.hash_array(hashes ^ (np.nan_to_num(row, nan=np.inf) + 0.0).view(np.uint64))
-    record = combined(visits.evaluator, pd.factorize(hashes)[0])
+    record = by_visits(lambda at: _hash_records(visits, at), visits.values.shape)
     turn = np.empty(len(visits), dtype=np.intp)
-    turn[np.argsort(visits.evaluator, kind="stable")] = np.arange(len(visits))
-    order = np.argsort(record, kind="stable")
+    turn[stable_order(visits.evaluator)] = np.arange(len(visits))
+    repeated = np.flatnonzero(pd.Series(record).duplicated(keep=False))
+    order = repeated[np.argsort(record[repeated], kind="stable")]
     earlier, later = order[:-1], order[1:]
     matches = np.zeros(len(visits), dtype=bool)
     matches[later] = (
@@ -84,7 +84,13 @@ def _repeats_an_earlier_record(visits: Visits) -> Floats:
         & (visits.participant[earlier] != visits.participant[later])
         & (turn[later] - turn[earlier] <= _LOOK_BACK)
     )
-    return where_applicable(matches, np.count_nonzero(visits.present, axis=0) >= _LEAST_VALUES)
+    return where_applicable(matches, count_in_columns(visits.present) >= _LEAST_VALUES)
+
+
+def _hash_records(visits: Visits, at: slice) -> NDArray[np.uint64]:
+    """With their evaluator."""
+    values = np.where(visits.present[:, at], visits.values[:, at] + 0.0, np.inf)
+    return hash_together([visits.evaluator[at], *values])
 
 
 def plant(planting: Planting) -> Floats:

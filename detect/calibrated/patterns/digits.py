@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evalqc.detect.arrays import Codes, Floats, Mask, ratio
+from evalqc.detect.arrays import Codes, Floats, Mask, count_in_columns, ratio
 from evalqc.detect.calibrated.patterns.view import PatternView, where_applicable
+from evalqc.detect.calibrated.visits import Repeats, Visits
+from evalqc.detect.parts import by_visits
 
 _ON_GRID = 0.9  # the study's grid is the coarsest that holds this share of its values
 _GRIDS = np.outer(10.0 ** np.arange(3, -7, -1), [5, 2.5, 2, 1]).ravel()
@@ -34,26 +36,40 @@ def share_ending_in(view: PatternView, slots: Codes, last: tuple[int, ...]) -> F
 
 
 def _count_endings(view: PatternView, slots: Codes, digits: Digits, last: tuple[int, ...]) -> Floats:
-    visits, hits, counts = view.visits, np.zeros(len(view.visits)), np.zeros(len(view.visits))
-    for slot in slots:
-        visit, values = _single_values(view, slot)
-        counted = np.abs(values) / digits.places[slot]
-        nearest = np.rint(counted)
-        ending = np.isin(np.arange(10), last)[nearest.astype(np.int64) % 10] & (np.abs(counted - nearest) < _TOLERANCE)
-        hits += np.bincount(visit, ending, len(visits))
-        counts += np.bincount(visit, minlength=len(visits))
-    return where_applicable(ratio(hits, counts), counts > 0)
+    visits, places = view.visits, np.array(digits.places)
+    if repeats := visits.repeats:
+        chosen = np.flatnonzero(_recorded(visits, repeats, slots))
+        ending = _ends_in(repeats.values[chosen], places[repeats.slot[chosen]], last)
+        hits, counts = (np.bincount(repeats.visit[chosen], each, len(visits)) for each in (ending, None))
+        return where_applicable(ratio(hits, counts), counts > 0)
+
+    def share(at: slice) -> Floats:
+        recorded = visits.present[slots, at] & ~visits.censored[slots, at]
+        ending = _ends_in(np.where(recorded, visits.values[slots, at], 0), places[slots, None], last)
+        return where_applicable(
+            ratio(count_in_columns(ending & recorded), count_in_columns(recorded)), recorded.any(axis=0)
+        )
+
+    return by_visits(share, visits.values.shape)
 
 
-def _single_values(view: PatternView, slot: int) -> tuple[Codes, Floats]:
+def _ends_in(values: Floats, places: Floats, last: tuple[int, ...]) -> Mask:
+    counted = np.abs(values) / places
+    nearest = np.rint(counted)
+    whole = nearest.astype(np.int64)
+    return np.isin(np.arange(10), last)[whole - whole // 10 * 10] & (np.abs(counted - nearest) < _TOLERANCE)
+
+
+def _single_values(visits: Visits, slots: Codes, at: Codes) -> Floats:
     """As they were recorded, less the stand-ins for values beyond the range."""
-    visits = view.visits
-    if visits.repeats is None:
-        visit = np.flatnonzero(visits.present[slot] & ~visits.censored[slot])
-        return visit, visits.values[slot, visit]
-    chosen = np.flatnonzero(visits.repeats.slot == slot)
-    chosen = chosen[~visits.censored[slot, visits.repeats.visit[chosen]]]
-    return visits.repeats.visit[chosen], visits.repeats.values[chosen]
+    if repeats := visits.repeats:
+        return repeats.values[_recorded(visits, repeats, slots) & np.isin(repeats.visit, at)]
+    cells = np.ix_(slots, at)
+    return visits.values[cells][visits.present[cells] & ~visits.censored[cells]]
+
+
+def _recorded(visits: Visits, repeats: Repeats, slots: Codes) -> Mask:
+    return np.isin(repeats.slot, slots) & ~visits.censored[repeats.slot, repeats.visit]
 
 
 def _sample_size(view: PatternView) -> int:
@@ -62,16 +78,13 @@ def _sample_size(view: PatternView) -> int:
 
 
 def _find_grids(view: PatternView) -> Digits:
-    grids = np.full(len(view.values), np.nan)
+    grids, size = np.full(len(view.values), np.nan), _sample_size(view)
+    sample = np.arange(0, size, max(size // _VISITS_FOR_GRID, 1))
     for outcome in view.outcomes:
         slots = view.slots_of(outcome)
-        visit, values = (
-            np.concatenate(each) for each in zip(*(_single_values(view, slot) for slot in slots), strict=True)
-        )
-        size = _sample_size(view)
-        chosen = (visit < size) & (visit % max(size // _VISITS_FOR_GRID, 1) == 0)
-        if len(np.unique(values[chosen])) >= _LEAST_LEVELS:
-            grids[slots] = view.scale_of(outcome).step or coarsest_grid(values[chosen])
+        values = _single_values(view.visits, slots, sample)
+        if len(np.unique(values)) >= _LEAST_LEVELS:
+            grids[slots] = view.scale_of(outcome).step or coarsest_grid(values)
     places = place_of_last_digit(grids)
     return Digits(tuple(places.tolist()), tuple(np.round(grids / places, 3).tolist()))
 

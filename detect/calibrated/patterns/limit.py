@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from evalqc.detect.arrays import Floats, Mask
+from evalqc.detect.arrays import Floats, Mask, count_in_columns
 from evalqc.detect.calibrated.patterns.feature import Feature, Pattern
 from evalqc.detect.calibrated.patterns.planting import Planting
 from evalqc.detect.calibrated.patterns.view import PatternView, where_applicable
@@ -22,7 +22,7 @@ def find_features(view: PatternView) -> Iterator[Feature]:
             continue
         for side in view.sides:
             slots = view.slots[visits.slot_side[view.slots] == side]
-            counts, hits = (np.count_nonzero(each[slots], axis=0) for each in (view.present, at_limit))
+            counts, hits = (count_in_columns(each[slots]) for each in (view.present, at_limit))
             where = view.on_side(side)
             shown = [("a value", hits > 0, counts > 0)]
             if len(slots) >= _WHOLE_SIDE and sign > 0:
@@ -44,26 +44,29 @@ def find_features(view: PatternView) -> Iterator[Feature]:
 
 def _at_limit(view: PatternView, sign: int) -> Mask | None:
     """(slots, visits): at the upper limit for a `sign` of 1, and the lower for -1. None if there is no such limit."""
-    visits, values = view.visits, sign * view.values
-    limits, censored = np.full((len(values), 1), np.inf), visits.censored[:, : view.size]
-    beyond = np.zeros(values.shape, dtype=bool)
+    values, censored = view.values, view.visits.censored[:, : view.size]
+    limits, beyond = np.full((len(values), 1), sign * np.inf), np.zeros(values.shape, dtype=bool)
+    further = np.fmax if sign > 0 else np.fmin
     for outcomes in [view.outcomes] if view.is_one_procedure else [[each] for each in view.outcomes]:
         slots = np.concatenate([view.slots_of(outcome) for outcome in outcomes])
-        seen = values[slots, : view.fitted]
-        if (
-            np.count_nonzero(seen == (extreme := np.nanmax(seen))) >= _PILE
-            and not view.model.scorer.residuals.coarse[slots].all()
-        ):
+        seen = [values[slot, : view.fitted] for slot in slots]
+        extreme = further.reduce([further.reduce(row) for row in seen])
+        is_pile = sum(np.count_nonzero(row == extreme) for row in seen) >= _PILE
+        if is_pile and not view.model.scorer.residuals.coarse[slots].all():
             limits[slots] = extreme
         if censored[slots].any():
-            beyond[slots] = censored[slots] & (values[slots] > np.nanmean(seen))
+            present = view.present[slots, : view.fitted]
+            mean = sum(row.sum(where=known) for row, known in zip(seen, present, strict=True)) / np.count_nonzero(
+                present
+            )
+            beyond[slots] = (censored & (values > mean if sign > 0 else values < mean))[slots]
     for outcome in view.outcomes:
         scale = view.scale_of(outcome)
         if (declared := scale.maximum if sign > 0 else scale.minimum) is not None:
-            limits[view.slots_of(outcome)] = sign * declared
+            limits[view.slots_of(outcome)] = declared
     if np.isinf(limits).all() and not beyond[:, : view.fitted].any():
         return None
-    return (values >= limits) | beyond
+    return (values >= limits if sign > 0 else values <= limits) | beyond
 
 
 def plant(planting: Planting) -> Floats:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from evalqc.detect.arrays import Floats
+from evalqc.detect.arrays import Floats, count_in_columns, count_in_rows
 from evalqc.detect.calibrated.patterns.feature import Feature, Pattern
 from evalqc.detect.calibrated.patterns.planting import Planting
 from evalqc.detect.calibrated.patterns.view import PatternView, where_applicable
@@ -15,11 +15,11 @@ _PLANTED_SHARE = 0.3
 
 def find_features(view: PatternView) -> Iterator[Feature]:
     present, gaps = view.present, view.visits.gaps[:, : view.size]
-    usual = (present | gaps)[:, : view.fitted].mean(axis=1) >= _USUAL
+    usual = count_in_rows((present | gaps)[:, : view.fitted]) / view.fitted >= _USUAL
     gaps = gaps | (usual[:, None] & ~present & present[usual].any(axis=0))
     for part in view.parts():
-        lacking = np.count_nonzero(gaps[part.slots], axis=0)
-        due = lacking + np.count_nonzero(present[part.slots], axis=0)
+        lacking = count_in_columns(gaps[part.slots])
+        due = lacking + count_in_columns(present[part.slots])
         headline = "has more values missing or unusable than the others"
         yield Feature(
             name=f"visits with a value{part.words} missing",

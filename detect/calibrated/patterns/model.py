@@ -16,6 +16,7 @@ from evalqc.detect.calibrated.regression import Regression, group_levels
 from evalqc.detect.calibrated.scoring import Scorer, take_out_covariates
 from evalqc.detect.calibrated.shift_model import ShiftModel
 from evalqc.detect.options import Options
+from evalqc.detect.parts import in_parallel, parts_of
 
 _LEAST_FITTED = 20  # visits with a feature, before what is usual can be told
 _LEAST_EXPECTED = 0.25  # of a share's mean, whatever the covariates predict
@@ -39,8 +40,12 @@ class PatternModel:
         is_share = np.array([feature.is_share for feature in features])
         values, weights, expected = np.zeros((3, len(features), self._covariates.size))
         rates = np.zeros(len(features))
-        if shares := [feature for feature in features if feature.is_share]:
-            values[is_share], weights[is_share], expected[is_share], rates[is_share] = self._score_shares(shares)
+
+        def fill(rows: slice) -> None:
+            values[rows], weights[rows], expected[rows], rates[rows] = self._score_shares(features[rows])
+
+        if is_share.any():
+            in_parallel(fill, parts_of(int(is_share.sum()), self._covariates.size))
         if sizes := [feature for feature in features if not feature.is_share]:
             values[~is_share], weights[~is_share] = self._score_sizes(sizes)
         return Scores(
@@ -79,7 +84,7 @@ class PatternModel:
         regression = Regression(covariates, present[:, :fitted])
         # Half an event more, so that what has never been seen is rare and not impossible.
         rates = (shares[:, :fitted].sum(axis=1, keepdims=True) + 1 / 2) / (regression.totals + 1)
-        expected = regression.predict(shares[:, :fitted], shrunk=True)
+        expected = regression.predict(shares[:, :fitted]).of(covariates)
         for groups in self._groupings():
             grouping = Grouping(groups[:fitted], int(groups.max()) + 1)
             levels = group_levels((shares - expected)[:, :fitted], present[:, :fitted], grouping).take(groups, axis=1)
@@ -94,7 +99,8 @@ class PatternModel:
         sizes, fitted = np.array(list(distinct.values())), self._covariates.fitted
         present: Mask = ~np.isnan(sizes)
         logs = np.full(sizes.shape, np.nan)
-        for against in np.unique(self._against[:fitted]):  # a departure from a baseline is smaller than one from none
+        # A departure from a baseline is smaller than one from none.
+        for against in np.flatnonzero(np.bincount(self._against[:fitted])):
             alike = present & (self._against == against)
             high = robust.quantiles(sizes[:, :fitted], alike[:, :fitted], (0.9,))[0]
             bounded = np.where(alike, sizes, 0)[:, :fitted].clip(max=np.where(high > 0, high, np.inf))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from evalqc.detect.arrays import Floats
+from evalqc.detect.arrays import Floats, count_in_columns
 from evalqc.detect.calibrated.patterns.digits import find_digits, place_of_last_digit, share_ending_in
 from evalqc.detect.calibrated.patterns.feature import Feature, Pattern
 from evalqc.detect.calibrated.patterns.planting import Planting
@@ -39,7 +39,7 @@ def _features_of(view: PatternView, part: Part, step: float) -> Iterator[Feature
     if view.usual_count(part.slots) >= _MANY_VALUES:
         shares, many = (
             share_ending_in(view, part.slots, (0,)),
-            np.count_nonzero(view.present[part.slots], axis=0) >= _MANY_VALUES,
+            count_in_columns(view.present[part.slots]) >= _MANY_VALUES,
         )
         yield Feature(
             name=f"visits at which every value{part.words} ends in 0",

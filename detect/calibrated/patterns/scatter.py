@@ -5,14 +5,16 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from evalqc.detect.arrays import Codes, Floats, ratio
+from evalqc.detect.arrays import Codes, Floats, count_in_columns, ratio, stable_order
 from evalqc.detect.calibrated import robust
 from evalqc.detect.calibrated.patterns.feature import Feature
 from evalqc.detect.calibrated.patterns.view import PatternView, where_applicable
+from evalqc.detect.parts import by_visits
 
 _LEAST_PROFILE = 4  # outcomes, for one to be the neighbour of the next
 _SUCCESSIVE_OVERLAP = 1.5  # two successive differences share a visit, and their sizes correlate by about 0.25
@@ -51,7 +53,6 @@ def _measure(view: PatternView) -> Iterator[Scatter]:
         if view.is_one_procedure
         else [([each], f" of {visits.outcomes[each]}") for each in view.outcomes]
     )
-    departures = model.scorer.departures
     for outcomes, words in groups:
         slots = np.concatenate([view.slots_of(outcome) for outcome in outcomes])
         named, portion = tuple(outcomes) if words else (), 1 / len(groups)
@@ -65,8 +66,7 @@ def _measure(view: PatternView) -> Iterator[Scatter]:
         if visits.repeats is not None:
             scatter = visits.repeats.scatter[slots, : view.size] * np.sqrt(2)
             yield Scatter(f"between repeats{words}", _mean_of_known(scatter), named, portion)
-        levels = np.where(departures.present[slots], departures.values[slots] * model.units[slots, None], np.nan)
-        steps = _successive_differences(view, _mean_of_known(levels))
+        steps = _successive_differences(view, by_visits(partial(_mean_level, view, slots), view.values.shape))
         yield Scatter(f"from one participant to the next{words}", steps, named, portion, _SUCCESSIVE_OVERLAP)
     if len(retests := _retests(view)):
         outcomes = np.unique(visits.slot_outcome[retests]).tolist()
@@ -91,15 +91,27 @@ def _retests(view: PatternView) -> Codes:
 
 def _mean_difference(view: PatternView, pairs: Codes) -> Floats:
     """About each pair's usual difference, at the visits that have at least half of the pairs."""
-    differences = view.values[pairs[:, 0]] - view.values[pairs[:, 1]]
-    known = ~np.isnan(differences)
-    usual = robust.quantiles(differences[:, : view.fitted], known[:, : view.fitted], (0.5,))[0]
-    return where_applicable(_mean_of_known(np.abs(differences - usual)), 2 * known.sum(axis=0) >= len(pairs))
+    first, second = pairs.T
+    known = view.present[first] & view.present[second]
+    sample = slice(0, view.fitted, robust.sampling_step(known[:, : view.fitted]))
+    usual = robust.exact_quantiles(view.values[first, sample] - view.values[second, sample], known[:, sample], (0.5,))[
+        0
+    ]
+
+    def average(at: slice) -> Floats:
+        return _mean_of_known(np.abs(view.values[first, at] - view.values[second, at] - usual))
+
+    return where_applicable(by_visits(average, known.shape), 2 * count_in_columns(known) >= len(pairs))
+
+
+def _mean_level(view: PatternView, slots: Codes, at: slice) -> Floats:
+    values, present, *_ = view.model.scorer.departures
+    return _mean_of_known(np.where(present[slots, at], values[slots, at] * view.model.units[slots, None], np.nan))
 
 
 def _mean_of_known(values: Floats) -> Floats:
     known = ~np.isnan(values)
-    counts = np.count_nonzero(known, axis=0)
+    counts = count_in_columns(known)
     return where_applicable(ratio(np.where(known, values, 0).sum(axis=0), counts), counts > 0)
 
 
@@ -108,7 +120,7 @@ def _successive_differences(view: PatternView, levels: Floats) -> Floats:
     at = np.flatnonzero(~np.isnan(levels))
     against = view.model.scorer.against
     series = view.visits.evaluator[at] * (against.max() + 1) + against[at]
-    order = np.argsort(series, kind="stable")
+    order = stable_order(series)
     earlier, later = at[order[:-1]], at[order[1:]]
     follows = (np.diff(series[order]) == 0) & (view.visits.participant[earlier] != view.visits.participant[later])
     differences = np.full(len(levels), np.nan)

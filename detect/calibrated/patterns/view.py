@@ -1,15 +1,16 @@
 """What the patterns see of a study at a checkpoint."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from evalqc.detect.arrays import Codes, Floats, Mask
+from evalqc.detect.arrays import Codes, Floats, Mask, count_in_columns
 from evalqc.detect.calibrated.baselines import History
 from evalqc.detect.calibrated.shift_model import ShiftModel
 from evalqc.detect.options import Options, Scale
+from evalqc.detect.remembering import Remembering
 
 _LONG_PROFILE = 5  # so many outcomes of one quantity are made in one go, and are not looked at one by one
 
@@ -23,7 +24,7 @@ class Part(NamedTuple):
     portion: float
 
 
-class PatternView:
+class PatternView(Remembering):
     """Arrays end with the last visit of the nights in hand; whatever is estimated rests on the first `fitted`."""
 
     def __init__(self, model: ShiftModel, history: History | None, options: Options) -> None:
@@ -33,13 +34,6 @@ class PatternView:
         self.slots = np.flatnonzero(model.usable[model.is_slot])
         self.outcomes: list[int] = np.unique(self.visits.slot_outcome[self.slots]).tolist()
         self._options = options
-        self._remembered: dict[str, Any] = {}
-
-    def remember(self, key: str, compute: Callable[[], Any]) -> Any:
-        """For what several patterns share at one checkpoint."""
-        if key not in self._remembered:
-            self._remembered[key] = compute()
-        return self._remembered[key]
 
     def scale_of(self, outcome: int) -> Scale:
         return self._options.scale_of(self.visits.outcomes[outcome])
@@ -73,7 +67,7 @@ class PatternView:
 
     def usual_count(self, slots: Codes) -> float:
         """How many of these slots a visit that has any usually has."""
-        counts = np.count_nonzero(self.present[slots, : self.fitted], axis=0)
+        counts = count_in_columns(self.present[slots, : self.fitted])
         return float(np.median(counts[counts > 0])) if counts.any() else 0.0
 
 
