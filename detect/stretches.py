@@ -20,6 +20,12 @@ def stretch_starts(rows: pd.DataFrame, columns: Iterable[str]) -> Codes:
     return np.flatnonzero(starts)
 
 
+def labels_in(column: pd.Series) -> list[str]:
+    """Those that some row has."""
+    heads = column.take(stretch_starts(column.to_frame("label"), ["label"]))
+    return [str(label) for label in heads.unique() if pd.notna(label)]
+
+
 def _as_integers(column: pd.Series) -> NDArray[Any]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.codes

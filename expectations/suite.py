@@ -73,7 +73,8 @@ class Validator:
         """For each rule, which measurements break it, among those that have a value.
 
         Great Expectations is slow on millions of rows. So an expectation is run on one row for each combination of
-        the values that it reads, and that row's result stands for all that are like it.
+        the values that it reads, and that row's result stands for all that are like it. The row condition that only
+        picks the measurements with a value is applied here, since it would double the time of each expectation.
         """
         failing = [np.zeros(len(rows), bool) for _ in rules]
         read = {_reads(demand) for rule in rules for demand in rule.demands if isinstance(demand, CellDemand)}
@@ -91,7 +92,8 @@ class Validator:
                 else:
                     shared.append((demand, expectation, examples, failed))
         self._check_cells(rows, shared)
-        return failing
+        has_value = _CHECKED.select(rows)
+        return [np.logical_and(failed, has_value, out=failed) for failed in failing]
 
     def suites_as_json(self) -> str:
         """A list of suites, each as `ExpectationSuite(**suite)` reads it. They hold settings, never data."""
@@ -116,7 +118,7 @@ class Validator:
         comparison = demand.compare(rows)
         shares_key = np.zeros(len(comparison.compared), bool)
         if len(shares_key):
-            batch = rows[[_CHECKED.column, *demand.columns]].take(demand.candidates[comparison.compared])
+            batch = rows[demand.columns].take(demand.candidates[comparison.compared])
             shares_key[self._unexpected(batch, [expectation])[0]] = True
         return comparison.spread_over_rows(shares_key)
 
@@ -129,7 +131,8 @@ class Validator:
         elif isinstance(demand, Unique) and demand.copies_agree:
             name, meta["drop_duplicates"] = rule.name, demand.columns
         self._remember(name, meta, expectation)
-        return expectation
+        is_scoped = isinstance(demand, CellDemand) and demand.scope
+        return expectation if is_scoped else expectation.copy(update={"row_condition": None})
 
     def _remember(self, suite: str, meta: dict[str, Any], expectation: Any) -> None:
         self._suites.setdefault(suite, (meta, []))[1].append(expectation.copy())
@@ -186,7 +189,8 @@ def _condition(scope: Sequence[Among]) -> Any:
 
 
 def _columns_read(demands: Sequence[CellDemand]) -> list[str]:
-    return list(dict.fromkeys([_CHECKED.column, *(name for demand in demands for name in demand.columns)]))
+    conditions = [_CHECKED.column] * any(demand.scope for demand in demands)
+    return list(dict.fromkeys([*conditions, *(name for demand in demands for name in demand.columns)]))
 
 
 def _reads(demand: CellDemand) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from evalqc.detect.parts import in_parallel
 from evalqc.extract import cells, identifiers, notations, staff
 from evalqc.extract.cells import Cells, Mask
 from evalqc.extract.covariates import Kind, read_covariate, remark_on_wild
@@ -40,7 +41,8 @@ class LongTable:
         """The `measurements` table, with the types that it has when read from its file."""
         columns, misplaced = self._staff()
         of_records = self._describe_records(columns["site"])
-        columns |= {name: column[self.row] for name, column in of_records.items()}
+        spread = in_parallel(lambda column: column[self.row], list(of_records.values()), cells_each=len(self.row))
+        columns |= zip(of_records, spread, strict=True)
         columns["side"] = self._sides(of_records["side"])
         columns["value"], status = self._values()
         columns["status"] = cells.from_codes(status, notations.STATUSES)

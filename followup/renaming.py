@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
+from evalqc.detect.stretches import labels_in
 from evalqc.errors import AuditError
 from evalqc.extract.changes import Difference
 from evalqc.extract.names import loose
@@ -44,7 +45,7 @@ def follow_names(run: Run, difference: Difference | None) -> None:
     names_before = names if before is None else _names_in(before)
     is_upgrade = run.previous is None or run.previous.rule_version != manifest.rule_version
     if is_upgrade or any(names[column] - names_before[column] for column in NAMED_COLUMNS):
-        moves += _moves_of_the_absent(run, cases, tonight, moves)
+        moves += _moves_of_the_absent(run, cases, tonight, names, moves)
 
     renames = declared_renames(run.study, cases)
     for move in moves:
@@ -78,12 +79,14 @@ def _has_participants(run: Run) -> bool:
 
 
 def _names_in(measurements: pd.DataFrame) -> Names:
-    return {column: set(map(str, measurements[column].unique().dropna())) for column in NAMED_COLUMNS}
+    return {column: set(labels_in(measurements[column])) for column in NAMED_COLUMNS}
 
 
-def _moves_of_the_absent(run: Run, cases: list[Case], tonight: pd.DataFrame, found: list[Move]) -> list[Move]:
+def _moves_of_the_absent(
+    run: Run, cases: list[Case], tonight: pd.DataFrame, names: Names, found: list[Move]
+) -> list[Move]:
     """A name may have changed while it was missing from the extract; the run that opened its case still knows it."""
-    names, moves = _names_in(tonight), list(found)
+    moves = list(found)
     for case in cases:
         needed = {(case.subject.kind, case.subject.name), *(("outcome", o) for f in case.findings for o in f.outcomes)}
         absent = {(column, name) for column, name in needed if name not in names[column]}

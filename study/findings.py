@@ -78,7 +78,7 @@ class Finding:
 
 
 def findings_in(table: pd.DataFrame) -> list[Finding]:
-    return [Finding.from_row(row) for row in table.to_dict("records")]
+    return [Finding.from_row(row) for row in table.to_dict("records")] if len(table) else []
 
 
 def findings_to_check(read_table: Callable[[str], pd.DataFrame]) -> dict[Subject, list[Finding]]:

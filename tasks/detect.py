@@ -5,6 +5,7 @@ import dataclasses
 from evalqc.followup.tracking import update_cases
 from evalqc.report.verdict import Verdict
 from evalqc.report.wording import Wording
+from evalqc.study.artifacts.held import held
 from evalqc.study.artifacts.statistics import FIT_SCHEMAS
 from evalqc.study.manifest import Manifest
 from evalqc.study.run import Run
@@ -17,9 +18,9 @@ from evalqc.tasks.step import step
 @step
 def detect(run: Run) -> None:
     fits = {name: run.read(name) for name in FIT_SCHEMAS}
-    tables = pipeline.judge(
-        pipeline.stored_dataset(run.folder), pipeline.options_for(run.study, nightly=True), fits
-    ).tables()
+    results = pipeline.judge(pipeline.stored_dataset(run.folder), pipeline.options_for(run.study, nightly=True), fits)
+    held.let_go()  # no later step needs every row
+    tables = results.tables()
     run.write(tables)
     manifest = run.manifest
     for name, value in dataclasses.asdict(Verdict.of(tables, nightly=True)).items():

@@ -16,6 +16,7 @@ from evalqc.detect.dataset import Dataset, chosen_rows
 from evalqc.detect.options import Options, Scale
 from evalqc.detect.paper.fitting import fit_study
 from evalqc.detect.results import Results
+from evalqc.detect.stretches import labels_in
 from evalqc.errors import ValidationStoppedError
 from evalqc.expectations import screening
 from evalqc.expectations.blanks import complete_covariates
@@ -143,7 +144,7 @@ def _dataset_of(
     every["outcome"] = every["outcome"].cat.set_categories(outcomes)
     usable = is_among(disposition, [USED, BEFORE_FIX])
     due = ((disposition != AFTER_AS_OF) & every["evaluator"].notna()).to_numpy()
-    roster = tuple(sorted(map(str, every["evaluator"][due].unique())))
+    roster = tuple(sorted(labels_in(pd.Series(every["evaluator"].array[due]))))
     gaps = chosen_rows(every, due & ~usable & ~is_among(disposition, _WITHOUT_A_NIGHT))
     gaps = gaps.assign(before_fix=made_before(moment.repairs, gaps, runs))
     rows = chosen_rows(every, usable)

@@ -17,6 +17,7 @@ import pandas as pd
 from benchmarks.nights import cost_of
 from benchmarks.speed.measuring import DisagreementError
 from evalqc.detect.simulation.hearing_study import NO_RESPONSE, NOT_OBTAINED, STUDY_FILE, Fault, simulate_extract
+from evalqc.flows.runtime.imports import lasting_objects
 from evalqc.study.run import Run
 from evalqc.study.settings import load_study
 
@@ -74,8 +75,9 @@ def measure_night(study_file: Path) -> NightCost:
 
 
 def _run_night(study_file: Path) -> None:
-    from evalqc.tasks import alert, detect, fit, ingest, report, validate  # noqa: F401  (imports are not timed)
-    from evalqc.tasks.lifecycle import run_night
+    with lasting_objects():  # as `evalqc run` imports them. That is not timed
+        from evalqc.tasks import alert, detect, fit, ingest, report, validate  # noqa: F401
+        from evalqc.tasks.lifecycle import run_night
 
     seconds = {}
 

@@ -63,8 +63,20 @@ def visits_in(dataset: Dataset, terms: tuple[str, ...]) -> Visits:
 
 def _with_gaps(rows: pd.DataFrame, gaps: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     """The usable rows, then the gaps: a visit at which nothing was measured is a visit too."""
-    rows = rows[rows.columns.intersection(columns)]
-    return rows if gaps.empty else pd.concat([rows, gaps[rows.columns]], ignore_index=True)
+    names = [name for name in columns if name in rows]
+    return (
+        rows[names]
+        if gaps.empty
+        else pd.DataFrame({name: _stack(rows[name], gaps[name]) for name in names}, copy=False)
+    )
+
+
+def _stack(first: pd.Series, second: pd.Series) -> Any:
+    are_labels = all(isinstance(each.dtype, pd.CategoricalDtype) for each in (first, second))
+    if are_labels and first.cat.categories.equals(second.cat.categories):  # pandas would hash every id to see that
+        codes = np.concatenate([first.array.codes, second.array.codes])
+        return pd.Categorical.from_codes(codes, dtype=first.dtype, validate=False)
+    return pd.concat([first, second], ignore_index=True).array
 
 
 def _number_slots(rows: pd.DataFrame) -> tuple[NDArray[np.unsignedinteger[Any]], dict[str, Any]]:

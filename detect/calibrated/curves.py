@@ -83,8 +83,8 @@ class ScoreCurve:
         left = seen - self._centres[:, : covariates.fitted]
         offsets, is_offset = by_rows(_own_medians, shape, left, regression, extent)
         self.offsets = offsets if is_offset.any() else None
-        if self.offsets is not None:
-            left -= covariates.by_evaluator.broadcast(offsets)
+        for column in np.flatnonzero(is_offset.any(axis=1)):
+            left[column] -= covariates.by_evaluator.broadcast(offsets[column])
         if numbers is not None or self.offsets is not None:
             extent = robust.range_of(left, present, coarse)
             self._centres = self._centres + extent.median

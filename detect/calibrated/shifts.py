@@ -87,7 +87,8 @@ class ShiftMeter:
         """For each channel: against the others over the same nights."""
         tallies, visits = self.scan.tallies(subject.kind), self.scan.visits
         during, at = slice(visits.count_by(first - 1), visits.count_by(last)), self._visits_of(subject, first, last)
-        weights = tallies.weighed.weights[:, during] * (tallies.usual & (tallies.codes != subject.code))[during]
+        others = tallies.usual[during] & (tallies.codes[during] != subject.code)
+        weights = tallies.weighed.weights[:, during] * others
         total = weights.sum(axis=1, keepdims=True)
         centres = ratio((weights * tallies.values(at=during)).sum(axis=1, keepdims=True), total)
         if onset and visits.names["site"]:  # a site's level was taken from all its visits, the shifted ones too

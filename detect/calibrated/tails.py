@@ -23,15 +23,15 @@ _LEAST_CORRECTION = -2.5  # c falls without limit at the largest score; this is 
 class Tails:
     """`sample_of` gives a channel's scores, and is asked only for those that are needed."""
 
-    def __init__(self, shape: tuple[int, ...], sample_of: Callable[[int], Floats]) -> None:
-        (channels, self._visits), self._sample_of, self._tabulated = shape, sample_of, set[int]()
+    def __init__(self, channels: int, sample_of: Callable[[int], Floats], *, sample_size: int = 0) -> None:
+        self._sample_of, self._sample_size, self._tabulated = sample_of, sample_size, set[int]()
         self.reach = np.ones(channels)  # the largest standardised score of each channel
         self.variances, self.corrections = np.ones((2, channels, len(_GRID)))
 
     def at(self, channel: Codes, means: Floats) -> tuple[Floats, Floats]:
         """v and c for (K, M) means in standard deviations of one score, each row in its channel."""
         new = list(set(channel.tolist()) - self._tabulated)
-        in_parallel(self._add, new, cells_each=self._visits)
+        in_parallel(self._add, new, cells_each=self._sample_size)
         steps = np.sqrt(np.minimum(np.abs(means) / self.reach[channel, None], 1)) * _HALF
         places = (np.copysign(steps, means) + (_HALF + 0.5)).astype(np.intp) + len(_GRID) * channel[:, None]
         return self.variances.take(places), self.corrections.take(places)

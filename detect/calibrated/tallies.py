@@ -84,8 +84,15 @@ class Tallies(Remembering):
 
     def leverage(self, nights: Codes) -> Floats:
         """(nights, subjects): what adjusting for the covariates adds to a contrast, in variances of one visit."""
-        case_mix = self.scores.covariates.case_mix * self.counted
-        totals = _accumulate(self._in_stretches(self._by_stretch(nights), case_mix).swapaxes(0, 1).copy())
+        covariates = self.scores.covariates
+
+        def add_up() -> Floats:
+            case_mix = covariates.case_mix * self.counted
+            return _accumulate(self._in_stretches(self._by_stretch(nights), case_mix).swapaxes(0, 1).copy())
+
+        # The same for every family of channels, and for every scan of it.
+        key = "case mix", self.kind, nights.tobytes(), np.packbits(self.counted).tobytes()
+        totals = covariates.remember(key, add_up)
         means, weights = totals[:, 1:] / np.maximum(totals[:, :1], 1), totals[:, :1]
         for _ in range(2):  # the second time, a subject with a case mix all their own is no part of the usual one
             leverage = ((means - ratio(self.sum_at_site(means * weights), self.sum_at_site(weights))) ** 2).sum(axis=1)
@@ -146,7 +153,7 @@ class Tallies(Remembering):
 
     @cached_property
     def tails(self) -> Tails:
-        return Tails(self.scores.values.shape, self._chance_part)
+        return Tails(len(self.scores.channels), self._chance_part, sample_size=self.scores.covariates.fitted)
 
     def _chance_part(self, channel: int) -> Floats:
         """The fitted scores about their subject's mean, each of variance 1."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from evalqc.detect.arrays import Codes, Floats, Mask, combined, is_first
+from evalqc.detect.arrays import Codes, Floats, Mask, combined, distinct_members, is_first
 from evalqc.detect.remembering import Remembering
 from evalqc.study.subject import Kind
 
@@ -135,6 +135,12 @@ class Visits(Remembering):
             return combined(np.where(self.batch >= 0, named, alone), self.codes[kind] + 1)
 
         return self.remember(("batches", kind), number)
+
+    def caseloads(self, chosen: Mask) -> Codes:
+        """How many participants each evaluator has among these visits."""
+        if not self.has_returns:
+            return np.bincount(self.evaluator[chosen], minlength=len(self.evaluators))
+        return distinct_members(self.evaluator[chosen], self.participant[chosen], len(self.evaluators))
 
     def count_participants(self, at: Codes) -> int:
         return len(np.unique(self.participant[at]))

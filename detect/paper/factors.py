@@ -38,7 +38,6 @@ def tabulate_factors(outcome: str, evaluators: list[str], factors: Factors | Non
 def expand_factors(rows: pd.DataFrame, standard_errors: Floats) -> Floats:
     """One outcome's covariance matrix, from its rows of `covariance_factors`."""
     left, right = (rows[side].to_numpy(np.float64).reshape(-1, len(standard_errors)) for side in ("left", "right"))
-    half = left.T @ right
-    covariance = half + half.T
+    covariance = np.vstack([left, right]).T @ np.vstack([right, left])
     np.fill_diagonal(covariance, standard_errors**2)
     return covariance

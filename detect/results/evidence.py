@@ -18,6 +18,7 @@ from evalqc.detect.calibrated.visits import SubjectCode, Visits
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.options import Options
 from evalqc.detect.paper.fitting import effects_of
+from evalqc.detect.remembering import Remembering
 from evalqc.detect.results.paper import PaperTest, caution_about, paper_test
 from evalqc.detect.untestable import UntestableError
 from evalqc.study.subject import Kind
@@ -25,7 +26,7 @@ from evalqc.study.subject import Kind
 Tables = Mapping[str, pd.DataFrame]
 
 
-class Evidence:
+class Evidence(Remembering):
     def __init__(self, dataset: Dataset, fit: Callable[[], Tables], options: Options) -> None:
         self.dataset, self.options, self._fit = dataset, options, fit
         self.outcomes = [str(name) for name in dataset.rows["outcome"].astype("category").cat.categories]
@@ -43,6 +44,12 @@ class Evidence:
     def repaired_evaluators(self) -> set[str]:
         rows = self.dataset.rows
         return set(map(str, rows["evaluator"][rows["before_fix"]].unique()))
+
+    def let_go_of_rows(self) -> None:
+        """Once the visits are arranged and the fit is made, only what came before a repair is read from the rows."""
+        rows, fits, _ = self.dataset.rows, self.fit_tables, self.visits
+        if not rows["before_fix"].any():
+            self.dataset, self._fit = Dataset(rows[:0].copy(), roster=self.dataset.roster), lambda: fits
 
     @property
     def night(self) -> int:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from evalqc.detect.arrays import distinct_members
 from evalqc.detect.calibrated.baselines import PEERS, RETURN
 from evalqc.detect.calibrated.power import POWER_DEVIATE, detectable_shifts
 from evalqc.detect.calibrated.spread import PRIOR_SCALE, estimate_spread
@@ -94,8 +93,7 @@ def standing_records(evidence: Evidence, findings: list[ShiftFinding], everyone:
     }
     measures = _by_the_rule(evidence) if evidence.calibrated else _by_the_paper(evidence)
     for outcome, outcome_name in enumerate(evidence.outcomes):
-        measured = visits.present[visits.slot_outcome == outcome].any(axis=0)
-        counts = distinct_members(visits.evaluator[measured], visits.participant[measured], len(visits.evaluators))
+        counts = visits.caseloads(visits.present[visits.slot_outcome == outcome].any(axis=0))
         caseloads, tested = dict(zip(visits.evaluators, counts.tolist(), strict=True)), measures.get(outcome, {})
         for name in everyone:
             by_paper, status = outcome in evidence.paper_flags.get(name, ()), statuses.get((name, outcome))
@@ -158,6 +156,10 @@ def _why_untestable(evidence: Evidence, outcome: int, name: str, count: int, rep
 
 def _steps(evidence: Evidence, outcome: int, *, one_look: bool = False) -> list[Step]:
     """Every step on the outcome's level, also those that the decision had no need to take."""
+    return evidence.remember(("steps", outcome, one_look), lambda: _take_every_step(evidence, outcome, one_look))
+
+
+def _take_every_step(evidence: Evidence, outcome: int, one_look: bool) -> list[Step]:
     detectors, options = evidence.scan.detectors("evaluator"), evidence.options
     data = detectors.comparer.compare(evidence.night, 0, np.array([evidence.level(outcome)]))
     if one_look:

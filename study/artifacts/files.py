@@ -88,10 +88,14 @@ def _decode(path: Path, columns: Sequence[str] | None) -> pd.DataFrame:
                 for name in batch
             }
             decoded.append(_to_pandas(pa.table(arrays)))
-    return pd.concat(decoded, axis=1)
+    return decoded[0] if len(decoded) == 1 else pd.concat(decoded, axis=1)
 
 
 def _to_pandas(table: pa.Table) -> pd.DataFrame:
+    if table.num_columns == 1 and table.field(0).type == LABEL and table[0].num_chunks == 1:
+        labels = table[0].chunk(0)  # pyarrow would make a Python object of each of a million ids, twice
+        codes, names = labels.indices.fill_null(-1).to_numpy(), pd.Index(labels.dictionary, dtype="str")
+        return pd.DataFrame({table.field(0).name: pd.Categorical.from_codes(codes, names, validate=False)}, copy=False)
     return table.to_pandas(date_as_object=False, use_threads=False)
 
 
@@ -128,7 +132,7 @@ def _to_arrow(name: str, frame: pd.DataFrame, leave_out: Sequence[str] = ()) -> 
 
 
 def _to_array(column: pd.Series, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
-    if (is_null := column.isna().to_numpy()).all():
+    if (is_null := np.asarray(column.array.isna())).all():
         few = pa.nulls(min(len(column), _ROWS_PER_BATCH), kind)  # every batch of a long column shares them
         return pa.chunked_array([few[: len(column) - start] for start in range(0, len(column), len(few))])
     if kind == LABEL:

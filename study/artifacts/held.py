@@ -14,8 +14,10 @@ class _Held:
         self.follow(None)
 
     def follow(self, run_folder: Path | None) -> None:
-        """None lets go."""
         self._folder = run_folder
+        self.let_go()
+
+    def let_go(self) -> None:
         self._held: tuple[object, Any] = None, None
 
     def is_following(self, folder: Path) -> bool:

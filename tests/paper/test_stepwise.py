@@ -99,6 +99,15 @@ def test_the_quick_decision_is_the_exact_one(seed, count, alpha):
         assert null.is_exceeded_by(value + gap, alpha) == (gap > 0)
 
 
+@given(seed=st.integers(0, 10_000), count=st.integers(4, 12), shared=st.sampled_from([0, 1e7]))
+def test_each_steps_dependence_is_that_of_its_correlations(seed, count, shared):
+    effects, covariance = random_effects(seed, count)
+    result = stepwise(effects, covariance + shared, trim=0)  # what all effects share leaves every contrast alone
+    by_the_book = steps_by_the_book(effects, covariance, len(result.nulls), lambda _: 0)
+    for null, (_, _, correlation) in zip(result.nulls, by_the_book, strict=True):
+        assert null._dependence == pytest.approx((correlation**2).sum() - len(correlation), rel=1e-6)
+
+
 def test_the_last_step_to_exceed_decides_even_if_an_earlier_one_does_not():
     effects = np.array([3.9, 3.8, 3.7, 0, 0, 0, 0, 0, 0, 0])
     result = stepwise(effects, np.eye(10), max_outliers=5, trim=0)

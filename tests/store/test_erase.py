@@ -2,6 +2,7 @@ import hashlib
 import io
 import json
 import shutil
+import signal
 import sys
 
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 
 from evalqc.study.artifacts import read_table
 from evalqc.study.verification import verify_store
-from support.studies import StudyOnDisk, small_extract
+from support.studies import StudyOnDisk, exit_code, fork_cli, small_extract
 
 WHY = ("--why", "Consent withdrawn")
 
@@ -216,6 +217,15 @@ def test_a_kill_at_any_point(lived, person, states_during, files_holding):
         result = verify_store(state.store)
         assert (result.problems, result.notes) == ([], [])
         assert files_holding(state, person) == ([] if is_decided else holding)
+
+
+@pytest.mark.parametrize("before", ["measurements.parquet", "erased.json"])
+def test_an_erasure_that_is_really_killed_is_finished_by_the_next_run(lived, person, files_holding, before):
+    arguments = "erase", lived.file, "--participant", person, "--why", "Withdrew consent", "--yes"
+    assert exit_code(fork_cli(*arguments, server={}, probes={"KILL_BEFORE": before})) == -signal.SIGKILL
+    assert verify_store(lived.store).problems == []
+    lived.good_night()
+    assert (files_holding(lived, person), lived.json("verify")["notes"]) == ([], [])
 
 
 @pytest.mark.parametrize("then", ["run", "erase"])

@@ -2,11 +2,15 @@ import errno
 import os
 
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
+from pandas.testing import assert_frame_equal
 
 from evalqc.study import disk
-from evalqc.study.artifacts import read_table
-from support.studies import analyse
+from evalqc.study.artifacts import read_table, write_table
+from evalqc.study.artifacts.held import held
+from evalqc.tasks import pipeline
+from support.studies import StudyOnDisk, analyse, small_extract
 
 
 def test_an_unchanged_table_costs_nothing_and_is_still_at_its_path(three_nights):
@@ -73,3 +77,18 @@ def test_a_page_that_cannot_be_refreshed_fails_no_run(lived):
     (lived.store.path / "index.html").mkdir()
     summary = lived.good_night()
     assert (summary["status"], "could not be refreshed" in summary["warnings"][0]) == ("complete", True)
+
+
+@pytest.mark.parametrize("rows", [40, 17_000])  # a long table is decoded a column at a time
+def test_the_measurements_that_a_run_holds_are_those_of_its_file(tmp_path, rows):
+    extract = small_extract(participants=rows).astype({"R1000": object})
+    extract.loc[[1, 2], ["R1000", "audiologist", "test_date"]] = ["x", None, None]
+    measurements = pipeline.read(StudyOnDisk(tmp_path, extract).settings).measurements
+    held.follow(tmp_path)
+    write_table(tmp_path, "measurements", measurements)
+    in_memory = read_table(tmp_path, "measurements")
+    held.follow(None)
+    by_pyarrow = pq.read_table(tmp_path / "measurements.parquet").to_pandas(date_as_object=False)
+    for decoded in (read_table(tmp_path, "measurements"), by_pyarrow):
+        assert_frame_equal(in_memory, decoded, check_exact=True, check_categorical=False, check_dtype=False)
+        assert list(map(str, in_memory.dtypes)) == list(map(str, decoded.dtypes))

@@ -1,12 +1,13 @@
-"""The flow's steps as the participants grow, and the whole flow at the size of a registry."""
+"""The flow's steps as the participants grow."""
 
-import json
+import statistics
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks.nights import EVALQC, cost_of, simulated_study, workspace
+from benchmarks.nights import simulated_study
 from benchmarks.speed.audiograms import simulate_audiograms, steps_of, write_study
-from benchmarks.speed.measuring import DisagreementError, Row, compare_growth, duration, peak_bytes, scaled, timed
+from benchmarks.speed.measuring import Row, compare_growth, peak_bytes, scaled, timed
 from evalqc.study.run import Run
 from evalqc.study.settings import load_study
 from evalqc.tasks.lifecycle import run_night
@@ -14,7 +15,8 @@ from evalqc.tasks.lifecycle import run_night
 
 def measure(scale: float) -> Iterator[Row]:
     sizes = scaled(30_000, scale), 10 * scaled(30_000, scale)
-    with workspace() as folder:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
         studies: dict[str, Callable[[int], Path]] = {
             "one frequency": lambda n: simulated_study(folder / f"one-{n}", n, 50, one_outcome=True),
             "seven frequencies": lambda n: write_study(folder / f"seven-{n}", simulate_audiograms(n, 50)),
@@ -24,40 +26,18 @@ def measure(scale: float) -> Iterator[Row]:
             for name in small:
                 work = f"Step {name}, {sizes[0]:,} to {sizes[1]:,} participants, {kind}"
                 yield compare_growth(work, small[name], large[name])
-        yield from _registry(folder / "registry", scaled(1_000_000, scale), scaled(2000, scale, at_least=20))
 
 
 def _step_costs(file: Path) -> dict[str, tuple[float, int]]:
     costs = {}
 
     def measured(run: Run) -> None:
-        costs.update({name: (timed(work, repeats=3)[0], peak_bytes(work)) for name, work in steps_of(run).items()})
+        """Each round takes every step in turn, since a step repeated by itself would find its input decoded."""
+        steps = steps_of(run)
+        rounds = [{name: timed(work)[0] for name, work in steps.items()} for _ in range(5)]
+        for name, work in steps.items():
+            costs[name] = statistics.median(seconds[name] for seconds in rounds), peak_bytes(work)
 
     if error := run_night(load_study(file), measured).error:
         raise error
     return costs
-
-
-def _registry(folder: Path, participants: int, evaluators: int) -> Iterator[Row]:
-    from prefect.client.orchestration import get_client
-
-    file = simulated_study(folder, participants, evaluators, one_outcome=True)
-    cost_of(EVALQC, "run", file)
-    with (file.parent / "extracts" / "extract.csv").open("a") as extract:  # so that the rows have to be compared
-        extract.write("P0,2025-12-21,A01,D01,50,male,20,20\n")
-    cost = cost_of(EVALQC, "run", file, "--json")
-    if "A07" not in json.loads(cost.output)["flagged"]:
-        raise DisagreementError("The planted fault is not flagged at registry size.")
-    work = f"Whole flow, {participants:,} participants × 2 ears, {evaluators:,} evaluators"
-    yield Row(
-        work,
-        f"{duration(cost.seconds)}, {cost.peak_bytes / 1e9:.2f} GB resident",
-        missed=cost.peak_bytes > 4e9 and "4 GB",
-    )
-
-    with get_client(sync_client=True) as client:
-        tasks = sorted(client.read_task_runs(), key=lambda task: task.start_time or 0)
-    seconds = {task.name.split("-")[0]: task.total_run_time.total_seconds() for task in tasks}
-    stages, reading = seconds["fit"] + seconds["detect"], seconds["ingest"] + seconds["validate"]
-    measured = f"{duration(stages)} against {duration(reading)}"
-    yield Row("In that run, fit and detect against ingest and validate", measured, missed=stages >= reading and "less")

@@ -46,9 +46,8 @@ def _count_endings(view: PatternView, slots: Codes, digits: Digits, last: tuple[
     def share(at: slice) -> Floats:
         recorded = visits.present[slots, at] & ~visits.censored[slots, at]
         ending = _ends_in(np.where(recorded, visits.values[slots, at], 0), places[slots, None], last)
-        return where_applicable(
-            ratio(count_in_columns(ending & recorded), count_in_columns(recorded)), recorded.any(axis=0)
-        )
+        hits, counts = count_in_columns(ending & recorded), count_in_columns(recorded)
+        return where_applicable(ratio(hits, counts), counts > 0)
 
     return by_visits(share, visits.values.shape)
 
