@@ -10,6 +10,7 @@ from evalqc.errors import StoreError
 from evalqc.study.disk import write_text
 from evalqc.study.ledger import HEAD_PATTERN, LEDGER_FILE
 from evalqc.study.settings import Study
+from evalqc.study.words import quote_argument
 
 
 def witness_path(study: Study) -> Path:
@@ -36,5 +37,5 @@ def refuse_missing_store(study: Study) -> None:
         raise StoreError(
             f"This study has run before, but its store {study.store_path} is missing or empty. Mount its drive, set "
             "store.path if it has moved, or restore it from a backup. To begin again on purpose, without its cases, "
-            f"repairs and erasures: `evalqc start-afresh {study.file.name} --why REASON`."
+            f"repairs and erasures: `evalqc start-afresh {quote_argument(study.file.name)} --why REASON`."
         )

@@ -1,9 +1,13 @@
 """Small pieces of plain English, for messages in every layer."""
 
 import datetime as dt
+import os
+import re
+import shlex
 from collections.abc import Sequence
 
 _NAMES_SHOWN = 8
+_PLAIN_ON_WINDOWS = re.compile(r"[\w:\\/.-]+")
 
 
 def listing(names: Sequence[str]) -> str:
@@ -22,3 +26,10 @@ def capitalised(text: str) -> str:
 
 def day(date: dt.date) -> str:
     return f"{date.day} {date:%B %Y}"
+
+
+def quote_argument(text: str, *, windows: bool = os.name == "nt") -> str:
+    """Double quotes serve both of Windows' shells, and no Windows path can hold one."""
+    if windows:
+        return text if _PLAIN_ON_WINDOWS.fullmatch(text) else f'"{text}"'
+    return shlex.quote(text)

@@ -16,7 +16,7 @@ from evalqc.study.history import read_runs
 from evalqc.study.manifest import StoredSource, Trouble
 from evalqc.study.restores import unrecorded_rollbacks
 from evalqc.study.run import INCOMING, Run
-from evalqc.study.words import counted
+from evalqc.study.words import counted, quote_argument
 from evalqc.tasks import pipeline
 from evalqc.tasks.freshness import compare_with_last_run
 from evalqc.tasks.kept_extracts import reduce_sources
@@ -121,6 +121,6 @@ def _warn_of_rollback(run: Run) -> None:
             message = (
                 f"The store no longer reaches ledger head {entry.data['head']}, as after a restore from a backup. "
                 "Cases, repairs and erasures recorded after that backup are lost, and have to be entered again. "
-                f"Record the restore with `evalqc restore {run.study.file.name} --why REASON`."
+                f"Record the restore with `evalqc restore {quote_argument(run.study.file.name)} --why REASON`."
             )
             run.manifest.warnings.append(Trouble(kind=_ROLLED_BACK, message=message))

@@ -14,7 +14,7 @@ from evalqc.study.manifest import Gap, Manifest, Trouble
 from evalqc.study.run import Run
 from evalqc.study.settings import Study
 from evalqc.study.store import Store
-from evalqc.study.words import capitalised, counted, day
+from evalqc.study.words import capitalised, counted, day, quote_argument
 from evalqc.tasks.gaps import find_gaps
 
 _LARGE_SHARE, _LARGE_ROWS = 0.1, 10
@@ -139,4 +139,5 @@ def _describe(gap: Gap, study: Study, descriptions: dict[str, str]) -> str:
 
 
 def _how_to_accept(study: Study) -> str:
-    return f"If this is as it should be, say so with `evalqc accept-loss {study.file.name} --why REASON`."
+    command = f"evalqc accept-loss {quote_argument(study.file.name)} --why REASON"
+    return f"If this is as it should be, say so with `{command}`."

@@ -31,7 +31,7 @@ def demo(
         study_file = quote_argument(str(folder / "study.toml"))
         say(f"\nReport: {study.store_path / LATEST_REPORT}")
         say("To follow the cases up in a browser, as staff would, run this and open the link that it prints:")
-        say(f"\n  evalqc web {study_file}\n")
+        say(f"\n  evalqc web {quote_argument(str(study_file))}\n")
 
 
 def _unused_folder() -> Path:

@@ -1,7 +1,6 @@
 """`evalqc init`: write a study file from an extract."""
 
 import dataclasses
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +8,7 @@ import typer
 
 from evalqc.cli.shared import Commands, JsonOption, print_json, say
 from evalqc.errors import SettingsError
+from evalqc.study.words import quote_argument
 
 if TYPE_CHECKING:
     from evalqc.extract.proposal.choices import Proposal
@@ -58,7 +58,7 @@ def _describe(proposal: "Proposal", output: Path) -> None:
         say("\nTo confirm in the file:")
         for question in proposal.questions:
             say(f"  - {question}")
-    say(f"\nThen: evalqc run {shlex.quote(str(output))} --dry-run")
+    say(f"\nThen: evalqc run {quote_argument(str(output))} --dry-run")
 
 
 COMMANDS: Commands = {"init": init}

@@ -1,8 +1,5 @@
 """What a message gains on its way to one reader: their link or the commands, and where to look."""
 
-import os
-import re
-import shlex
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -14,9 +11,9 @@ from evalqc.study.cases import CHECK_RESULTS, Case
 from evalqc.study.outbox import Alert, Message
 from evalqc.study.settings import Study
 from evalqc.study.store import LATEST_REPORT
+from evalqc.study.words import quote_argument
 
 _LINK_LABELS = {"open": "Open case {} to acknowledge it", "acknowledged": "Open case {} to record the check"}
-_PLAIN_ON_WINDOWS = re.compile(r"[\w:\\/.-]+")
 
 
 def address_letter(
@@ -54,13 +51,6 @@ def text_to_keep(study: Study, alert: Alert, case: Case | None) -> str:
         return alert.message.body
     report = f"Report: {study.alerts.report_url or f'{LATEST_REPORT} in the store ({study.store.path})'}"
     return "\n\n".join(filter(None, [alert.message.body, _commands(case, study.file.name) if case else None, report]))
-
-
-def quote_argument(text: str, *, windows: bool = os.name == "nt") -> str:
-    """Double quotes serve both of Windows' shells, and no Windows path can hold one."""
-    if windows:
-        return text if _PLAIN_ON_WINDOWS.fullmatch(text) else f'"{text}"'
-    return shlex.quote(text)
 
 
 def _link(study: Study, target: Target, case: Case | None) -> Link | None:

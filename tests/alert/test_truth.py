@@ -2,7 +2,7 @@ import shlex
 
 import pytest
 
-from evalqc.followup.alerts.closing import quote_argument
+from evalqc.study.words import quote_argument
 from support.receivers import Mailbox
 from support.staged import StagedStudy, shift
 from support.studies import call_cli

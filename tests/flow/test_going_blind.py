@@ -131,6 +131,12 @@ def test_an_outcome_that_is_lost_does_not_become_normal(monitored, webhook):
     assert len(webhook.posted("/beat")) == 1
 
 
+def test_a_remedy_can_be_pasted_though_the_study_file_has_a_space_in_its_name(monitored):
+    monitored.file = monitored.file.rename(monitored.folder / "my study.toml")
+    monitored.write(blanked(monitored.extract, ["age"], "audiologist == 'A05' and test_date > '2025-09-15'"))
+    assert "`evalqc accept-loss 'my study.toml' --why REASON`" in monitored.good_night("2025-12-01")["warnings"][0]
+
+
 def test_a_run_that_tested_nothing_sends_no_heartbeat(monitored, webhook):
     assert monitored.good_night("2025-01-08")["heartbeat_withheld"] == "no outcome could be tested"
     assert webhook.requests == []
