@@ -3,18 +3,14 @@
 import datetime as dt
 from typing import Any
 
-from evalqc.expectations.screening import WITHOUT_VALUE
 from evalqc.followup.comparison import began_since, goes_on, is_clearly_worse, rests_on_same_data
+from evalqc.followup.incomplete_records import has_incomplete_records
 from evalqc.report.wording import Wording
 from evalqc.study.cases import DEVICE_FAULT, Case, evidence_of, latest_by_subject, merge_rows, read_cases
 from evalqc.study.findings import Finding, findings_to_check
-from evalqc.study.manifest import Gap
 from evalqc.study.run import Run
 from evalqc.study.subject import Subject
 from evalqc.study.words import capitalised
-
-# A gap for any other reason, such as a blank covariate, lies in the records around sound measurements.
-_ABOUT_VALUES = (*WITHOUT_VALUE, "value_readable", "value_in_range")
 
 
 def update_cases(run: Run) -> list[str]:
@@ -36,7 +32,7 @@ class _Tracker:
 
     def follow(self, subject: Subject, findings: list[Finding]) -> None:
         own = latest_by_subject(self.cases).get(subject)
-        if not (findings := self._less_those_told_as_gaps(findings, own)):
+        if not (findings := self._less_incomplete_records(subject, findings, own)):
             return
         if own and own.repair is None:
             self._update(own, findings)
@@ -45,14 +41,14 @@ class _Tracker:
         elif not self._follow_under_another_subject(subject, findings):
             self._open(findings, own, "relapse" if own else None)
 
-    def _less_those_told_as_gaps(self, findings: list[Finding], case: Case | None) -> list[Finding]:
-        """No device check mends an export that has lost a covariate, and the warning of the gap has told of it."""
+    def _less_incomplete_records(self, subject: Subject, findings: list[Finding], case: Case | None) -> list[Finding]:
+        """No device check mends an export that has lost a covariate. If that goes on, it is told as a gap."""
         known = {finding.pattern for finding in case.findings} if case and case.state != "closed" else set()
-        gaps = [gap for gap in self.run.manifest.gaps if gap.reason not in (*_ABOUT_VALUES, Gap.UNTESTABLE)]
-        kept = [now for now in findings if now.pattern in known or not any(_comes_of(now, gap) for gap in gaps)]
-        if len(kept) < len(findings):
-            whose = self.words.subject(*findings[0].subject)
-            self.news.append(f"The missing values of {whose} open no case: it is their records that need correcting.")
+        kept = [now for now in findings if now.pattern != "missing" or now.pattern in known]
+        if len(kept) == len(findings) or not has_incomplete_records(self.run, subject):
+            return findings
+        whose = self.words.subject(*subject)
+        self.news.append(f"The missing values of {whose} open no case: it is their records that need correcting.")
         return kept
 
     def _follow_under_another_subject(self, subject: Subject, findings: list[Finding]) -> bool:
@@ -156,11 +152,6 @@ class _Tracker:
 
     def _announce(self, subject: Subject, what: str, number: int) -> None:
         self.news.append(f"{capitalised(self.words.subject(*subject))} {what} (case {number}).")
-
-
-def _comes_of(finding: Finding, gap: Gap) -> bool:
-    is_theirs = gap.subject == finding.subject or gap.evaluator in finding.evaluators[:1]
-    return finding.pattern == "missing" and is_theirs
 
 
 def _seen_until(case: Case, known: Finding) -> dt.date:

@@ -113,14 +113,23 @@ def test_a_gap_is_told_until_accepted_and_again_when_it_returns(monitored, webho
 
 
 @pytest.mark.parametrize(
-    ("columns", "value", "cases"), [(["age"], None, 0), (THRESHOLDS, None, 1), (THRESHOLDS, 999, 1)]
+    ("columns", "value", "where", "told"),
+    [
+        (["age"], None, "test_date > '2025-09-15'", ["data_unusable"]),
+        (["age"], None, "from_the_end < 4", []),  # too few for a gap
+        (["age"], None, "from_the_end % 2 == 1", ["flag"]),  # a habit, of which no gap tells
+        (THRESHOLDS, None, "test_date > '2025-09-15'", ["data_unusable", "flag"]),
+        (THRESHOLDS, 999, "test_date > '2025-09-15'", ["data_unusable", "flag"]),
+    ],
 )
-def test_a_gap_opens_a_case_only_if_it_is_in_the_values_themselves(tmp_path, columns, value, cases):
-    extract = blanked(small_extract(faults=()), columns, "audiologist == 'A05' and test_date > '2025-09-15'", value)
-    summary = StudyOnDisk(tmp_path, extract).good_night("2025-12-01")
+def test_records_that_lose_a_covariate_open_no_device_check(tmp_path, columns, value, where, told):
+    extract = small_extract(faults=()).replace(888, 20)
+    extract["from_the_end"] = extract.groupby("audiologist").cumcount(ascending=False)
+    study = StudyOnDisk(tmp_path, blanked(extract, columns, f"audiologist == 'A05' and {where}", value))
+    summary = study.configure(validation={"max_bad_share": 0.1}).good_night("2025-12-22")
     assert [(found["evaluator"], found["pattern"]) for found in summary["patterns"]] == [("A05", "missing")]
-    assert sorted(kinds(summary)) == ["data_unusable", *["flag"] * cases]
-    assert any("open no case" in sentence for sentence in summary["news"]) == (not cases)
+    assert sorted(kinds(summary)) == told
+    assert any("open no case" in sentence for sentence in summary["news"]) == ("flag" not in told)
 
 
 def test_an_outcome_that_is_lost_does_not_become_normal(monitored, webhook):
