@@ -4,6 +4,7 @@
 """
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -29,6 +30,7 @@ _BETWEEN_OCTAVES = {3000: (2000, 4000), 6000: (4000, 8000)}
 
 class NightCost(NamedTuple):
     seconds: dict[str, float]  # by step; "seal" is all that the night does around its steps
+    system_seconds: float  # of processor time, nearly all for fresh memory
     peak_bytes: int  # resident, of the whole process
     folder: Path
 
@@ -71,7 +73,7 @@ def measure_night(study_file: Path) -> NightCost:
     night = json.loads(cost.output)
     if FAULTY not in night["flagged"]:
         raise DisagreementError("The night does not flag the planted fault.")
-    return NightCost(night["seconds"], cost.peak_bytes, Path(night["run_dir"]))
+    return NightCost(night["seconds"], night["system"], cost.peak_bytes, Path(night["run_dir"]))
 
 
 def _run_night(study_file: Path) -> None:
@@ -87,12 +89,13 @@ def _run_night(study_file: Path) -> None:
             work()
             seconds[name] = time.perf_counter() - start
 
-    start = time.perf_counter()
+    start, system = time.perf_counter(), os.times().system
     night = run_night(load_study(study_file), time_steps)
     if night.error or not night.summary:
         sys.exit(str(night.error))
     seconds["seal"] = time.perf_counter() - start - sum(seconds.values())
-    print(json.dumps({"seconds": seconds, "flagged": night.summary["flagged"], "run_dir": night.summary["run_dir"]}))
+    told = {"flagged": night.summary["flagged"], "run_dir": night.summary["run_dir"]}
+    print(json.dumps({"seconds": seconds, "system": os.times().system - system, **told}))
 
 
 if __name__ == "__main__":

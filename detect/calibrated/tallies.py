@@ -168,9 +168,9 @@ class Tallies(Remembering):
         """Each participant's visits with each subject; None if there is never more than one."""
         visits, size = self.scores.covariates.visits, len(self.scores)
         pairs = visits.pairs(self.kind)[:size]
-        return (
-            None if pairs.max() + 1 == size else self.remember("returns", lambda: Sequences(pairs, visits.night[:size]))
-        )
+        if pairs.max() + 1 == size:
+            return None
+        return self.remember("returns", lambda: Sequences(pairs, visits.night[:size]))
 
     def _add_up(
         self, by_stretch: Grouping, returns: Sequences | None, scores: Scores, periods: Periods, weighed: Weighed

@@ -29,9 +29,10 @@ class _Held:
     def get(self, files: Sequence[Path], make: Callable[[], Value]) -> Value:
         if not self.is_following(files[0].parent):
             return make()
-        if not self.has(files):
-            self._held = _identities(files), make()
-        return self._held[1]
+        identities, (known, value) = _identities(files), self._held
+        if known != identities:
+            self._held = identities, (value := make())
+        return value
 
 
 def _identities(files: Sequence[Path]) -> list[tuple[Path, int, int, int]]:

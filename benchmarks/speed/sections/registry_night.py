@@ -26,6 +26,7 @@ def measure(scale: float) -> Iterator[Row]:
             yield Row(
                 f"The six steps, {participants:,} audiograms, {evaluators:,} evaluators, {label}",
                 f"{duration(seconds)} against {duration(reading)} for pyarrow reading the CSV: "
-                f"{seconds / reading:.0f} times; {size(night.peak_bytes)} resident ({steps})",
+                f"{seconds / reading:.0f} times; {size(night.peak_bytes)} resident ({steps}); "
+                f"{duration(night.system_seconds)} in the system",
                 missed=(seconds > READS * reading or night.peak_bytes > MEMORY) and f"{READS} times, {size(MEMORY)}",
             )
