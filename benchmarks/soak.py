@@ -1,7 +1,8 @@
 """Kill runs at random moments, then check that nothing was lost: `python -m benchmarks.soak`.
 
 The nights move on through a simulated year, so flags, reminders and crash alerts keep coming. Each kill falls at a
-random time after the run has entered the ledger. Exits 1 if a promise is broken.
+random time after the process has first written to the ledger, so some fall while it seals the last crash.
+Exits 1 if a promise is broken.
 """
 
 import argparse

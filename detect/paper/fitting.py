@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from evalqc.detect.options import Options
 from evalqc.detect.paper.factors import expand_factors, tabulate_factors
 from evalqc.detect.paper.gee import GeeFit, fit_gee
 from evalqc.detect.paper.stepwise import MIN_EVALUATORS
-from evalqc.detect.parts import in_parallel
 from evalqc.detect.untestable import UntestableError
 from evalqc.study.artifacts.data import COVARIATE_PREFIX
 
@@ -48,12 +46,8 @@ class Effects(NamedTuple):
 
 def fit_study(rows: pd.DataFrame, options: Options) -> Tables:
     """The fit tables of every outcome, in the study's order."""
-    outcomes = list(map(str, rows["outcome"].astype("category").cat.categories))
-    fit = partial(fit_outcome, rows, options=options)
-    with one_thread():
-        if options.engine == "statsmodels":  # its dense designs would not fit in memory side by side
-            return join_fits(list(map(fit, outcomes)))
-        return join_fits(in_parallel(fit, outcomes, cells_each=len(rows) // max(len(outcomes), 1)))
+    outcomes = rows["outcome"].astype("category").cat.categories
+    return join_fits([fit_outcome(rows, str(outcome), options) for outcome in outcomes])
 
 
 def fit_outcome(rows: pd.DataFrame, outcome: str, options: Options) -> Tables:
