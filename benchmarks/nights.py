@@ -1,10 +1,8 @@
 """What the benchmarks of the whole flow share: study files, a Prefect server, and measured commands."""
 
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +12,15 @@ import evalqc.tasks  # noqa: F401  (turns telemetry off before Prefect is import
 from evalqc.detect.simulation.hearing_study import STUDY_FILE, Fault, simulate_extract
 
 EVALQC = str(Path(sys.executable).with_name("evalqc"))
+
+# A process starts with its parent's peak of memory as its own, so a small one has to stand between.
+_METER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+code = subprocess.call(sys.argv[1:])
+print(f"\\n{time.perf_counter() - start} {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss}")
+sys.exit(code)
+"""
 
 
 class Cost(NamedTuple):
@@ -37,13 +44,10 @@ def workspace() -> Iterator[Path]:
 
 
 def cost_of(*command: str | Path) -> Cost:
-    start = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
-    output = process.stdout.read() if process.stdout else ""
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), command)
-    return Cost(time.perf_counter() - start, usage.ru_maxrss * 1024, output)
+    measured = subprocess.run([sys.executable, "-c", _METER, *command], stdout=subprocess.PIPE, text=True, check=True)
+    output, _, figures = measured.stdout.rstrip("\n").rpartition("\n")
+    seconds, kibibytes = figures.split()
+    return Cost(float(seconds), int(kibibytes) * 1024, output)
 
 
 def simulated_study(folder: Path, participants: int, audiologists: int, *, one_outcome: bool = False) -> Path:
