@@ -18,8 +18,8 @@ def demo(
     Example: evalqc demo
     """
     from evalqc.flows.demo import FAULTS, create_study, tell_story
-    from evalqc.followup.alerts.closing import quote_argument
     from evalqc.study.store import LATEST_REPORT
+    from evalqc.study.words import quote_argument
 
     folder = folder or _unused_folder()
     study = create_study(folder)
