@@ -4,7 +4,7 @@ BIN := $(CURDIR)/.venv/bin
 # The tests start many Python processes, which must not each compile the libraries afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test lint types browser
+.PHONY: demo check quick test lint types browser
 
 demo: .venv/.run
 	$(BIN)/evalqc demo
@@ -14,9 +14,14 @@ QUICK := tests/calibrated tests/ingest tests/paper tests/report tests/validate t
 	tests/docs/test_reference.py tests/flow/test_schedule.py tests/followup/test_notes.py tests/store/test_ledger.py \
 	tests/store/test_released_formats.py tests/store/test_study_file.py
 NOT_QUICK := tests/calibrated/test_error_rates.py tests/ingest/test_forms.py tests/ingest/test_postgres.py \
-	tests/ingest/test_servers.py tests/paper/test_simulate_flows.py tests/report/test_browser.py tests/report/test_page.py
+	tests/ingest/test_servers.py tests/paper/test_simulate_flows.py tests/report/test_browser.py tests/report/test_page.py \
+	tests/report/test_first_screen.py tests/ingest/test_cases.py tests/paper/test_statsmodels.py tests/paper/test_own_data.py
 
-check: lint types
+# Side by side, since mypy uses one core, and takes most of a minute when it has no cache.
+check: lint
+	$(MAKE) --no-print-directory --output-sync -j 2 types quick
+
+quick: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile $(QUICK) $(addprefix --ignore=,$(NOT_QUICK))
 
 # One more worker than two cores, since the tests of schedules mostly wait.
