@@ -15,7 +15,8 @@ QUICK := tests/calibrated tests/ingest tests/paper tests/report tests/validate t
 	tests/store/test_released_formats.py tests/store/test_study_file.py
 NOT_QUICK := tests/calibrated/test_error_rates.py tests/ingest/test_forms.py tests/ingest/test_postgres.py \
 	tests/ingest/test_servers.py tests/paper/test_simulate_flows.py tests/report/test_browser.py tests/report/test_page.py \
-	tests/report/test_first_screen.py tests/ingest/test_cases.py tests/paper/test_statsmodels.py tests/paper/test_own_data.py
+	tests/report/test_first_screen.py tests/ingest/test_cases.py tests/paper/test_statsmodels.py tests/paper/test_own_data.py \
+	tests/validate/test_screening.py tests/ingest/test_properties.py tests/paper/test_paper_tables.py
 
 # Side by side, since mypy uses one core, and takes most of a minute when it has no cache.
 check: lint
