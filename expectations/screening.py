@@ -17,6 +17,7 @@ from evalqc.study.words import counted, listing
 USED = "used"
 BEFORE_FIX = "before_fix"
 AFTER_AS_OF = "after_as_of"
+USABLE = (USED, BEFORE_FIX)
 WITHOUT_VALUE = ("not_measured", "declared_missing", "likely_code")
 
 _NOT_FAILURES = {

@@ -1,6 +1,6 @@
 """Tell measurements that are at fault from sound ones that are set aside for what was recorded with them."""
 
-from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USED, WITHOUT_VALUE
+from evalqc.expectations.screening import AFTER_AS_OF, USABLE, WITHOUT_VALUE
 from evalqc.study.run import Run
 from evalqc.study.subject import Subject
 
@@ -18,4 +18,4 @@ def has_incomplete_records(run: Run, subject: Subject) -> bool:
     rows = rows[(rows[subject.kind] == subject.name) & ~rows["disposition"].isin([AFTER_AS_OF, "date_possible"])]
     when = rows["date" if rows["date"].notna().any() else "source_row"]
     fates = set(rows["disposition"][when == when.max()])
-    return fates.isdisjoint([USED, BEFORE_FIX]) and bool(fates - _ABOUT_VALUES)
+    return fates.isdisjoint(USABLE) and bool(fates - _ABOUT_VALUES)

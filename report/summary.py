@@ -7,7 +7,7 @@ from typing import NamedTuple, get_args
 
 import pandas as pd
 
-from evalqc.expectations.screening import BEFORE_FIX, USED
+from evalqc.expectations.screening import USABLE
 from evalqc.report.cards import Card, case_status
 from evalqc.report.context import ReportContext
 from evalqc.report.coverage import Coverage, coverage_of
@@ -153,7 +153,7 @@ def _soundness(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> Fa
     if accounting.empty and failed.empty:
         return Fact("Data", ["Not checked."], "untested")
     bad = int(accounting.loc[accounting["quarantined"].astype(bool), "measurements"].sum())
-    made = bad + int(accounting.loc[accounting["disposition"].isin([USED, BEFORE_FIX]), "measurements"].sum())
+    made = bad + int(accounting.loc[accounting["disposition"].isin(USABLE), "measurements"].sum())
     set_aside = f"{bad:,} of {counted(made, 'measurement')} set aside" if bad else "nothing set aside"
     if failed.eq("stop").any() or (context.failure and bad > context.study.validation.max_bad_share * made):
         return Fact("Data", [f"Not sound: {set_aside}." if bad else "Not sound."], "failed", "quality")

@@ -9,13 +9,13 @@ import pandas as pd
 from evalqc.detect.parts import in_parallel, parts_of
 from evalqc.errors import InputError
 from evalqc.expectations.demands import is_among
+from evalqc.expectations.screening import USABLE
 from evalqc.extract.changes import Difference, compare_extracts
 from evalqc.study.artifacts import read_table
 from evalqc.study.manifest import Changes, Manifest, Trouble, UsableData
 from evalqc.study.run import Run
 from evalqc.study.words import day
 from evalqc.tasks import pipeline
-from evalqc.tasks.gaps import USABLE
 from evalqc.tasks.losses import check_gaps, check_rows
 
 _READING_SECTIONS = ("extract", "columns", "outcomes", "values")

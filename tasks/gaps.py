@@ -11,10 +11,8 @@ from scipy.special import bdtrc, rel_entr
 
 from evalqc.detect.stretches import stretch_starts
 from evalqc.expectations.demands import group_numbers, is_among
-from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USED, WITHOUT_VALUE
+from evalqc.expectations.screening import AFTER_AS_OF, USABLE, WITHOUT_VALUE
 from evalqc.study.manifest import Gap
-
-USABLE = (USED, BEFORE_FIX)
 
 _VISIT = ["date", "participant", "evaluator"]
 _FEWEST_VISITS = 5

@@ -21,7 +21,7 @@ from evalqc.errors import ValidationStoppedError
 from evalqc.expectations import screening
 from evalqc.expectations.blanks import complete_covariates
 from evalqc.expectations.demands import is_among
-from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USED, Checker, Screening, check_plainly
+from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USABLE, Checker, Screening, check_plainly
 from evalqc.extract.measurements import Ingested, load, read_measurements
 from evalqc.extract.sources import Source
 from evalqc.followup.repairs import made_before, repairs_in_force
@@ -142,7 +142,7 @@ def _dataset_of(
     disposition = dispositions["disposition"]
     every = measurements.drop(columns=_BOOKKEEPING).assign(before_fix=(disposition == BEFORE_FIX).to_numpy())
     every["outcome"] = every["outcome"].cat.set_categories(outcomes)
-    usable = is_among(disposition, [USED, BEFORE_FIX])
+    usable = is_among(disposition, USABLE)
     due = ((disposition != AFTER_AS_OF) & every["evaluator"].notna()).to_numpy()
     roster = tuple(sorted(labels_in(pd.Series(every["evaluator"].array[due]))))
     gaps = chosen_rows(every, due & ~usable & ~is_among(disposition, _WITHOUT_A_NIGHT))

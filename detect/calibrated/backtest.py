@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evalqc.detect.arrays import Mask
+from evalqc.detect.arrays import Mask, stable_order
 from evalqc.detect.calibrated.checkpoints import checkpoints_of
 from evalqc.detect.calibrated.decision import Monitor
 from evalqc.detect.calibrated.scan import Explained, Family, Scan
@@ -73,7 +73,7 @@ def _new_patterns(monitor: Monitor, night: int, known: Explained) -> dict[Subjec
 
 
 def _first_testable_night(visits: Visits, options: Options) -> int:
-    order, caseloads = np.argsort(visits.evaluator, kind="stable"), np.bincount(visits.evaluator)
+    order, caseloads = stable_order(visits.evaluator), np.bincount(visits.evaluator)
     enough = (np.cumsum(caseloads) - caseloads + options.min_participants - 1)[caseloads >= options.min_participants]
     nights = np.sort(visits.night[order[enough]])
     return int(nights[MIN_EVALUATORS - 1]) if len(nights) >= MIN_EVALUATORS else len(visits.dates)
