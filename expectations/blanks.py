@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from evalqc.expectations.demands import Mask
+from evalqc.detect.arrays import Mask
 from evalqc.study.artifacts.data import BLANK_SUFFIX, COVARIATE_PREFIX
 
 BLANK_LEVEL = "(blank)"

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from evalqc.detect.arrays import Mask as Mask
+from evalqc.detect.arrays import Mask
 
 Numbers = NDArray[np.signedinteger[Any]]
 

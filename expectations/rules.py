@@ -8,20 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from evalqc.detect.arrays import Mask
 from evalqc.detect.stretches import stretch_starts
 from evalqc.expectations.blanks import evaluators_who_leave_blank
-from evalqc.expectations.demands import (
-    Among,
-    Demand,
-    Mask,
-    Never,
-    OnGrid,
-    Present,
-    Unique,
-    Within,
-    group_numbers,
-    is_among,
-)
+from evalqc.expectations.demands import Among, Demand, Never, OnGrid, Present, Unique, Within, group_numbers, is_among
 from evalqc.study.artifacts.data import COVARIATE_PREFIX, MISPLACED_ID
 from evalqc.study.settings import Study
 from evalqc.study.settings.outcomes import OutcomeValues

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from evalqc.expectations.demands import Mask, is_among
+from evalqc.detect.arrays import Mask
+from evalqc.expectations.demands import is_among
 from evalqc.expectations.rules import CENSORED, VALUED, Rule, build_rules
 from evalqc.study.artifacts import conform
 from evalqc.study.settings import Study

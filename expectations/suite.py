@@ -11,20 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from evalqc.detect.arrays import Mask
 from evalqc.detect.stretches import stretch_starts
 from evalqc.errors import InternalError
-from evalqc.expectations.demands import (
-    Among,
-    CellDemand,
-    Demand,
-    Mask,
-    Never,
-    OnGrid,
-    Present,
-    Unique,
-    Within,
-    group_numbers,
-)
+from evalqc.expectations.demands import Among, CellDemand, Demand, Never, OnGrid, Present, Unique, Within, group_numbers
 from evalqc.expectations.rules import VALUED, Rule
 from evalqc.study.parts import in_parallel
 

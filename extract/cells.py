@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import ArrayLike, NDArray
 
-from evalqc.detect.arrays import Mask as Mask
+from evalqc.detect.arrays import Mask
 
 Cells: TypeAlias = pd.Categorical
 

@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from evalqc.detect.arrays import Floats
+from evalqc.detect.arrays import Floats, Mask
 from evalqc.errors import InputError
 from evalqc.extract import cells, identifiers, limits, notations
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 from evalqc.extract.dates import could_be_date
 from evalqc.extract.numerals import to_floats
 from evalqc.extract.wild_values import describe_wild, find_wild

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from evalqc.detect.arrays import Floats
+from evalqc.detect.arrays import Floats, Mask
 from evalqc.extract import cells, notations
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 
 CENTURY_UNKNOWN = "?"  # follows a day that was written with a two-digit year
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from evalqc.detect.arrays import Floats
+from evalqc.detect.arrays import Floats, Mask
 from evalqc.extract import cells, companions, identifiers, notations, staff
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 from evalqc.extract.covariates import Kind, read_covariate, remark_on_wild
 from evalqc.extract.days import derive_ages, read_days
 from evalqc.extract.fields import is_declared_categorical

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from evalqc.detect.arrays import Mask
 from evalqc.detect.terms import columns_in
 from evalqc.extract import cells, notations
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 from evalqc.extract.layout import Field, Layout
 from evalqc.extract.records import Account, Records
 from evalqc.study.settings import Study

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from evalqc.detect.arrays import Mask
 from evalqc.extract import cells, limits, notations
-from evalqc.extract.cells import Mask
 from evalqc.extract.combining import combine, read_sources
 from evalqc.extract.filters import Filter
 from evalqc.extract.headers import list_columns

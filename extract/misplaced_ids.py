@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from evalqc.detect.arrays import Mask
 from evalqc.extract import cells, identifiers
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 from evalqc.extract.names import loose
 
 _ESTABLISHED = 3  # participants; a slip is seldom made more often

@@ -18,7 +18,7 @@ def header_key(name: str) -> str:
 
 
 def loose(text: str) -> str:
-    """What is left of a cell when case and spaces are set aside."""
+    """What is left of a cell when case and spaces are ignored."""
     return _INVISIBLE.sub("", unicodedata.normalize("NFKC", text).casefold())
 
 

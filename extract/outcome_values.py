@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from evalqc.detect.arrays import Floats
+from evalqc.detect.arrays import Floats, Mask
 from evalqc.extract import notations
-from evalqc.extract.cells import Mask
 from evalqc.extract.wild_values import describe_wild, find_wild
 from evalqc.study.settings.outcomes import Values
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from evalqc.detect.arrays import Mask
 from evalqc.extract import cells, notations
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 from evalqc.extract.layout import Field
 from evalqc.study.settings.outcomes import Values
 

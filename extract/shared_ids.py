@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from evalqc.detect.arrays import Mask
 from evalqc.extract import cells
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 from evalqc.extract.names import words_of
 
 AGE_NAME = r"^age|age$|ridageyr|ageyrs?"

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from evalqc.detect.arrays import Mask
 from evalqc.extract import cells, identifiers, limits, notations
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 
 
 def holds_ears(column: Cells) -> bool:

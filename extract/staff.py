@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evalqc.detect.arrays import Mask
 from evalqc.errors import InputError
 from evalqc.extract import cells, identifiers, limits, notations
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 from evalqc.extract.misplaced_ids import find_misplaced
 from evalqc.extract.names import label_key, some_of
 

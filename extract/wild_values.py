@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from evalqc.detect.arrays import Floats
-from evalqc.extract.cells import Mask
+from evalqc.detect.arrays import Floats, Mask
 
 SHARED_BY = 5  # participants; a value that fewer have could give one of them away, and is never named
 

@@ -20,7 +20,7 @@ from evalqc.tasks.fit import fit
 from evalqc.tasks.guard import guarded
 from evalqc.tasks.ingest import ingest
 from evalqc.tasks.lifecycle import Night, load_for_a_night, run_night
-from evalqc.tasks.punctuality import has_run_since
+from evalqc.tasks.monitoring.punctuality import has_run_since
 from evalqc.tasks.report import report
 from evalqc.tasks.validate import validate
 

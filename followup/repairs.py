@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evalqc.expectations.rules import Mask
+from evalqc.detect.arrays import Mask
 from evalqc.extract.names import loose
 from evalqc.study.artifacts import read_table
 from evalqc.study.cases import Case, read_cases, repairs_by
+from evalqc.study.hashing import hash_rows
 from evalqc.study.ledger import Ledger
 from evalqc.study.names import Renames, rename_table
 from evalqc.study.repairs import Repair
@@ -60,9 +61,5 @@ def made_before(repairs: Sequence[Repair], measurements: pd.DataFrame, runs: Pat
         elif repair.last_run:
             earlier = rename_table(read_table(runs / repair.last_run, "measurements"), repair.renamed)
             earlier = earlier[made_by(earlier, repair.subject) & earlier["value"].notna()]
-            before[theirs] |= _visits(measurements[theirs]).isin(_visits(earlier)).to_numpy()
+            before[theirs] |= np.isin(hash_rows(measurements.loc[theirs, _VISIT]), hash_rows(earlier[_VISIT]))
     return before
-
-
-def _visits(rows: pd.DataFrame) -> pd.Series:
-    return pd.util.hash_pandas_object(rows[_VISIT], index=False)

@@ -5,8 +5,7 @@ from typing import Any
 
 from evalqc.errors import EvalqcError
 from evalqc.expectations.screening import AFTER_AS_OF, USABLE, WITHOUT_VALUE
-from evalqc.followup.comparison import began_since, goes_on, is_clearly_worse, rests_on_same_data
-from evalqc.followup.record_changes import were_changed
+from evalqc.followup.comparison import began_since, goes_on, is_clearly_worse, rests_on_same_data, were_changed
 from evalqc.report.wording import Wording
 from evalqc.study.artifacts import read_table
 from evalqc.study.cases import DEVICE_FAULT, Case, evidence_of, latest_by_subject, merge_rows, read_cases

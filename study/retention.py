@@ -13,7 +13,7 @@ from evalqc.study.cases import runs_needed_by_cases
 from evalqc.study.history import RunRecord, last_complete_run, read_runs
 from evalqc.study.manifest import REPORT_FILE, Manifest
 from evalqc.study.pending import finish_amendment
-from evalqc.study.settings.store import StoreSettings
+from evalqc.study.settings.sections import StoreSettings
 from evalqc.study.store import Store
 from evalqc.study.verification import verify_run
 

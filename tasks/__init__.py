@@ -1,4 +1,7 @@
-"""One Prefect task for each step of the flow; a run's start and end; and the pipeline that every analysis shares."""
+"""The steps of a run, a module each: ingest > validate > fit > detect > report > alert.
+
+`lifecycle` starts and seals the run around them, and `pipeline` holds the work that every analysis shares.
+"""
 
 import os
 

@@ -10,7 +10,7 @@ from evalqc.study.manifest import Manifest
 from evalqc.study.run import Run
 from evalqc.study.words import capitalised, day, listing
 from evalqc.tasks import pipeline
-from evalqc.tasks.losses import check_outcomes
+from evalqc.tasks.monitoring.losses import check_outcomes
 from evalqc.tasks.step import step
 
 

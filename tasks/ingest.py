@@ -17,9 +17,9 @@ from evalqc.study.restores import unrecorded_rollbacks
 from evalqc.study.run import INCOMING, Run
 from evalqc.study.words import counted, quote_argument
 from evalqc.tasks import pipeline
-from evalqc.tasks.freshness import compare_with_last_run
-from evalqc.tasks.kept_extracts import reduce_sources
+from evalqc.tasks.monitoring.freshness import compare_with_last_run
 from evalqc.tasks.step import step
+from evalqc.tasks.store.kept_extracts import reduce_sources
 
 _LEFT_OUT = "erased_participant_left_out"
 _ROLLED_BACK = "store_rolled_back"

@@ -33,7 +33,7 @@ from evalqc.study.repairs import Repair
 from evalqc.study.run import Run
 from evalqc.study.settings import Study
 from evalqc.study.store import ERASED_FILE, Store
-from evalqc.tasks.kept_extracts import load_without_erased
+from evalqc.tasks.store.kept_extracts import load_without_erased
 
 _BOOKKEEPING = ["source_file", "source_row", "unreadable", "partial_date", "unknown"]
 _WITHOUT_A_NIGHT = ["date_readable", "date_possible"]

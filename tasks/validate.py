@@ -9,7 +9,7 @@ from evalqc.study.artifacts import Tables
 from evalqc.study.disk import write_text
 from evalqc.study.run import Run
 from evalqc.tasks import pipeline
-from evalqc.tasks.freshness import check_usable_data
+from evalqc.tasks.monitoring.freshness import check_usable_data
 from evalqc.tasks.step import step
 
 SUITES_FILE = "expectations.json"

@@ -1,23 +1,58 @@
 """The analyses that start from a frame of measurements."""
 
+import functools
+import inspect
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import pandas as pd
 
-from evalqc.api.arguments import takes_options
 from evalqc.api.results import Outliers, describe_dropped
 from evalqc.detect.options import Options
 from evalqc.detect.results.backtest import backtest_study
 from evalqc.detect.untestable import UntestableError
 from evalqc.extract.frames.source import read_frame
-from evalqc.study.options import DetectionOptions, checked_options
+from evalqc.study.options import OPTIONS, DetectionOptions, checked_options
 from evalqc.study.settings import Study
 from evalqc.tasks import pipeline
 
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
 
-@takes_options(spread="none", min_shift=0.0)
+
+def _takes_options(**defaults: Any) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
+    """Spell a function's `**options` out as the detection options, in its signature and its docstring."""
+
+    def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+        signature = inspect.signature(function)
+        *named, _ = signature.parameters.values()
+        options = [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=defaults.get(name, each.default),
+                annotation=each.annotation,
+            )
+            for name, each in OPTIONS.items()
+        ]
+        signature = signature.replace(parameters=[*named, *options])
+
+        @functools.wraps(function)
+        def wrapper(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+            given = signature.bind(*args, **kwargs)
+            given.apply_defaults()
+            return function(*given.args, **given.kwargs)
+
+        described = "\n        ".join(f"{name}: {option.about}" for name, option in OPTIONS.items())
+        wrapper.__doc__ = (function.__doc__ or "").replace("options: the detection options.", described)
+        wrapper.__signature__ = signature  # type: ignore[attr-defined]
+        return wrapper
+
+    return decorate
+
+
+@_takes_options(spread="none", min_shift=0.0)
 def find_outliers(
     frame: pd.DataFrame,
     *,
@@ -72,7 +107,7 @@ def find_outliers(
     return Outliers(results, dropped, notes)
 
 
-@takes_options(spread="auto", min_shift=0.0)
+@_takes_options(spread="auto", min_shift=0.0)
 def backtest(
     frame: pd.DataFrame,
     *,

@@ -90,7 +90,7 @@ def show(
     Example: evalqc show study.toml latest
     """
     from evalqc.study.history import find_run
-    from evalqc.study.narration.amendments import describe_amendments
+    from evalqc.study.narration import describe_amendments
     from evalqc.study.run import Run
     from evalqc.study.verification import verify_run
     from evalqc.tasks.summary import summarise
@@ -161,9 +161,9 @@ def replay(
     Example: evalqc replay study.toml latest --engine statsmodels
     """
     from evalqc.study.history import find_run
-    from evalqc.study.narration.amendments import explain_missing_rows
+    from evalqc.study.narration import explain_missing_rows
     from evalqc.study.verification import verify_run
-    from evalqc.tasks.replay import replay_run
+    from evalqc.tasks.store.replay import replay_run
 
     study, store = open_store(study_file)
     record = find_run(store.ledger, run)
@@ -240,8 +240,8 @@ def _result(run: dict[str, Any]) -> str:
 
 
 def _write_covariance(run: "Run", output: Path) -> None:
-    from evalqc.study.narration.amendments import explain_missing_rows
-    from evalqc.tasks.covariance import full_covariance, needs_refit
+    from evalqc.study.narration import explain_missing_rows
+    from evalqc.tasks.store.covariance import full_covariance, needs_refit
 
     if needs_refit(run) and (reason := explain_missing_rows(run.store.ledger, run.manifest)):
         raise SettingsError(f"The covariance of run {run.id} cannot be had. {reason} Choose a later run.")

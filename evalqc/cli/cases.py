@@ -95,7 +95,7 @@ def case(
     study, store = open_store(study_file, writing=action != "show")
     extra: dict[str, Any] = {}
     if output:
-        from evalqc.followup.exports.one_case import export_case
+        from evalqc.followup.exports.affected import export_case
 
         extra = {"output": str(output), "rows": export_case(store, number, output, since=since, run=run)}
     elif action != "show":

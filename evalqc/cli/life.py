@@ -27,7 +27,7 @@ def pause(
     Example:
       evalqc pause study.toml --until 2027-01-04 --why "Closed for the holidays"
     """
-    from evalqc.tasks.upkeep import pause_study
+    from evalqc.tasks.store.upkeep import pause_study
 
     study, store = open_store(study_file, writing=True)
     paused = pause_study(store, study, until=until, site=site, why=why, by=by)
@@ -51,7 +51,7 @@ def close_out(
     Example:
       evalqc close-out study.toml --output qc-record.zip --why "Last visit made; database locked"
     """
-    from evalqc.tasks.upkeep import close_out_study
+    from evalqc.tasks.store.upkeep import close_out_study
 
     study, store = open_store(study_file, writing=True)
     with working("Verifying, and writing the archive"):
@@ -75,7 +75,7 @@ def resume(study_file: StudyArgument, why: WhyOption, by: ByOption = None, as_js
 
     Example: evalqc resume study.toml --why "The study was extended"
     """
-    from evalqc.tasks.upkeep import resume_study
+    from evalqc.tasks.store.upkeep import resume_study
 
     entry = resume_study(open_store(study_file, writing=True)[1], why=why, by=by)
     if as_json:

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 def run(
     study_file: StudyArgument,
     extract: ExtractOption = None,
-    as_of: Annotated[dt.date | None, date_option("--as-of", "Run as on this day, leaving later rows aside.")] = None,
+    as_of: Annotated[dt.date | None, date_option("--as-of", "Run as on this day, ignoring later rows.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Read and validate; store and send nothing.")] = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -96,8 +96,8 @@ def accept_loss(
 
     Example: evalqc accept-loss study.toml --why "The pilot's rows were taken out of the export"
     """
-    from evalqc.study.narration.runs import describe_accepted_loss
-    from evalqc.tasks import losses
+    from evalqc.study.narration import describe_accepted_loss
+    from evalqc.tasks.monitoring import losses
 
     study, store = open_store(study_file, writing=True)
     accepted = losses.accept_loss(store, study, why)
@@ -149,7 +149,7 @@ def _dry_run(study_file: Path, extract: Path | None, as_of: dt.date | None, as_j
         from evalqc.study.witness import refuse_missing_store
         from evalqc.tasks import pipeline
         from evalqc.tasks.lifecycle import refuse_future_date
-        from evalqc.tasks.losses import large_loss_in
+        from evalqc.tasks.monitoring.losses import large_loss_in
 
         study = load_study(study_file)
         check_targets(study)

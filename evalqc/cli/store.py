@@ -12,7 +12,7 @@ from evalqc.study.words import counted, listing
 
 if TYPE_CHECKING:
     from evalqc.study.store import Store
-    from evalqc.tasks.erasure.search import Erasure
+    from evalqc.tasks.store.erasure.search import Erasure
 
 WhyOption = Annotated[str, typer.Option(metavar="TEXT", help="The reason, for the ledger. Name no participant.")]
 ByOption = Annotated[str | None, typer.Option(metavar="NAME", help="Who decided it, if not you.")]
@@ -42,7 +42,7 @@ def erase(
     Example:
       evalqc erase study.toml --participant P0042 --why "Consent withdrawn by letter"
     """
-    from evalqc.tasks.erasure.request import ErasureRequest, erase_participants, preview_erasure
+    from evalqc.tasks.store.erasure.request import ErasureRequest, erase_participants, preview_erasure
 
     ids = frozenset(name.strip() for name in participants)
     request = ErasureRequest(ids=ids, why=why, by=by, in_advance=in_advance, drop_unreadable=drop_unreadable)
@@ -93,7 +93,7 @@ def prune(
     """
     from rich.filesize import decimal
 
-    from evalqc.tasks.upkeep import prune_store
+    from evalqc.tasks.store.upkeep import prune_store
 
     study, store = open_store(study_file, writing=not dry_run)
     with working("Pruning"):
@@ -135,7 +135,7 @@ def restore(
     Example:
       evalqc restore study.toml --why "Disk failed; backup of 3 March"
     """
-    from evalqc.tasks.upkeep import accept_restore
+    from evalqc.tasks.store.upkeep import accept_restore
 
     _, store = open_store(study_file, writing=True)
     given = [head.strip() for head in heads or ()]
@@ -163,7 +163,7 @@ def start_afresh(study_file: StudyArgument, why: WhyOption, by: ByOption = None,
       evalqc start-afresh study.toml --why "The pilot's store was deleted"
     """
     from evalqc.study.settings import load_study
-    from evalqc.tasks.upkeep import begin_new_store
+    from evalqc.tasks.store.upkeep import begin_new_store
 
     study = load_study(study_file)
     entry = begin_new_store(study, why=why, by=by)

@@ -14,7 +14,7 @@ from evalqc.followup.pages.evaluators import evaluator_page, evaluators_page
 from evalqc.followup.pages.home import home_page
 from evalqc.followup.pages.runs import report_page, runs_page
 from evalqc.followup.pages.view import View
-from evalqc.tasks.punctuality import OVERDUE_AFTER, missed_run
+from evalqc.tasks.monitoring.punctuality import OVERDUE_AFTER, missed_run
 from evalqc.web.responses import notice, page, redirect
 from evalqc.web.sign_in import keep_key
 

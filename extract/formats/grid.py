@@ -1,4 +1,4 @@
-"""From the rows of a text file or a sheet to a table: find the header, and set notes and blank rows aside."""
+"""From the rows of a text file or a sheet to a table: find the header, and skip notes and blank rows."""
 
 import itertools
 import re

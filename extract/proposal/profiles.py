@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from evalqc.detect.arrays import Mask
 from evalqc.errors import InputError
 from evalqc.extract import cells, durations, identifiers, notations, numerals
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 from evalqc.extract.dates import ORDER_NAMES, could_be_date, parse_dates
 from evalqc.extract.names import loose, words_of
 from evalqc.extract.proposal import vocabulary

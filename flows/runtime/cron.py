@@ -8,7 +8,7 @@ from prefect.schedules import Cron
 from prefect.schedules import Schedule as PrefectSchedule
 
 from evalqc.errors import SettingsError
-from evalqc.study.settings.operations import Schedule
+from evalqc.study.settings.sections import Schedule
 
 _DAYS_IN_WEEK, _DAYS_IN_MONTH = 7, 31
 

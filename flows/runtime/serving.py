@@ -35,7 +35,7 @@ from evalqc.study.store import Store
 from evalqc.study.witness import refuse_missing_store
 from evalqc.tasks.guard import safe_error
 from evalqc.tasks.lifecycle import record_failed_start
-from evalqc.tasks.punctuality import is_idle, keep_watch
+from evalqc.tasks.monitoring.punctuality import is_idle, keep_watch
 
 _WATCH_SECONDS = 5
 _FINISH_SECONDS = 45

@@ -1,4 +1,4 @@
-"""What the alerts about the check itself say: its troubles, their end, and the test alert."""
+"""What the alerts about the check itself say: its troubles, and their end."""
 
 import datetime as dt
 from collections.abc import Sequence
@@ -8,9 +8,6 @@ from evalqc.study.outbox import Alert, Message
 from evalqc.study.settings import Study
 from evalqc.study.troubles import TROUBLE_KINDS
 from evalqc.study.words import day
-
-_LENGTH_OF_AN_ALERT = 2600  # characters, for a case with several findings
-_FILLER = "This sentence is here only to make the test as long as a real alert, which some services would refuse."
 
 
 def trouble_message(study: Study, kind: str, reason: str, today: dt.date) -> Message:
@@ -34,10 +31,3 @@ def all_clear_message(study: Study, ended: Sequence[Alert], remaining: Sequence[
         paragraphs.append("\n".join(["What still needs attention:", *(f"- {subject}." for subject in subjects)]))
     subject = "Partly put right" if remaining else "All clear"
     return Message(f"{subject}: the quality check of {day(today)} ran [{study.name}]", "\n\n".join(paragraphs))
-
-
-def trial_message(study: Study, gets: str) -> Message:
-    lead = f"Alerts from evaluator-qc reach this address.\nSent on {day(study.schedule.today())}."
-    fillers = [_FILLER] * (_LENGTH_OF_AN_ALERT // len(_FILLER))
-    body = "\n\n".join([lead, f"It gets {gets}.", "There is no need to read on.", *fillers])
-    return Message(f"Test alert: nothing to do [{study.name}]", body)

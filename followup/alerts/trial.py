@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 from evalqc.followup.alerts.closing import address_letter
 from evalqc.followup.alerts.forms import form_for
-from evalqc.followup.alerts.messages import trial_message
 from evalqc.followup.alerts.routing import Routes
 from evalqc.followup.alerts.targets import Target, all_targets, every_listing
-from evalqc.study.outbox import Audience
+from evalqc.study.outbox import Audience, Message
 from evalqc.study.settings import Study
+from evalqc.study.words import day
+
+_LENGTH_OF_AN_ALERT = 2600  # characters, for a case with several findings
+_FILLER = "This sentence is here only to make the test as long as a real alert, which some services would refuse."
 
 
 @dataclass(frozen=True)
@@ -59,3 +62,10 @@ def _what_it_gets(study: Study, routes: Routes, listings: list[Target]) -> str:
         "the weekly digest": bool(study.alerts.digest) and any(is_in("digest", reader) for reader in readers),
     }
     return "; ".join(kind for kind, gets in kinds.items() if gets) or "nothing"
+
+
+def trial_message(study: Study, gets: str) -> Message:
+    lead = f"Alerts from evaluator-qc reach this address.\nSent on {day(study.schedule.today())}."
+    fillers = [_FILLER] * (_LENGTH_OF_AN_ALERT // len(_FILLER))
+    body = "\n\n".join([lead, f"It gets {gets}.", "There is no need to read on.", *fillers])
+    return Message(f"Test alert: nothing to do [{study.name}]", body)

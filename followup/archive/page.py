@@ -20,8 +20,7 @@ from evalqc.study.history import RunRecord, last_complete_run, read_runs
 from evalqc.study.ledger import Entry
 from evalqc.study.life import CLOSED_OUT
 from evalqc.study.manifest import Manifest
-from evalqc.study.narration import narrate
-from evalqc.study.narration.followup import describe_target
+from evalqc.study.narration import describe_target, narrate
 from evalqc.study.outbox import Alert, read_alerts
 from evalqc.study.run import Run
 from evalqc.study.settings import Study, parse_study

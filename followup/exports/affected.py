@@ -5,16 +5,17 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from evalqc.detect.arrays import Mask
 from evalqc.errors import SettingsError
-from evalqc.expectations.rules import Mask
-from evalqc.followup.actions import current_findings, flagged_in
-from evalqc.followup.comparison import began_since
-from evalqc.followup.record_changes import were_changed
+from evalqc.followup.actions import current_findings, find_case, flagged_in
+from evalqc.followup.comparison import began_since, were_changed
+from evalqc.followup.exports.files import write_export
 from evalqc.followup.repairs import made_before, made_by
 from evalqc.study.artifacts import read_table
 from evalqc.study.cases import DATA_ENTRY, Case, latest_by_subject, read_cases
@@ -30,6 +31,11 @@ from evalqc.study.windows import whole_window, windows_of
 from evalqc.study.words import counted, day, listing
 
 _MISSING = "missing"  # the one pattern that lies in the blanks
+
+_COLUMNS = [
+    *("source_file", "source_row", "participant", "evaluator", "device", "date", "occasion"),
+    *("outcome", "side", "value", "status"),
+]
 
 
 @dataclass(frozen=True)
@@ -222,3 +228,23 @@ def _choose_run(store: Store, name: str | None) -> RunRecord:
     if not (store.runs / run.run_id / "measurements.parquet").exists():
         raise SettingsError(f"Run {run.run_id} has been pruned, and no longer holds measurements. Name a later one.")
     return run
+
+
+def export_case(
+    store: Store, number: int, output: Path, *, since: dt.date | None = None, run: str | None = None
+) -> int:
+    """Write every measurement in the case's window; `shift_seen` marks the outcomes and side that showed it."""
+    case = find_case(store, number)
+    if not case.is_confirmed:
+        raise SettingsError(f"Case {number} has no confirmed fault. Record the check first, with its --finding.")
+    exporter = Exporter(store, run)
+    affected, measurements = exporter.affected_by(case, since), exporter.measurements
+    rows = measurements[_COLUMNS].assign(shift_seen=affected.shown, case=number, finding=case.check_result)
+    if measurements["site"].notna().any():
+        rows["site"] = measurements["site"]
+    rows = rows.assign(window_uncertain=affected.uncertain, corrected=affected.is_corrected)[affected.within]
+    digest = write_export(store, rows, output)
+    store.ledger.append(
+        "case_action", case=number, action="export", run_id=exporter.run.run_id, rows=len(rows), sha256=digest
+    )
+    return len(rows)

@@ -1,21 +1,93 @@
-"""A whole study file."""
+"""A whole study file, and its short sections."""
 
+import datetime as dt
 import unicodedata
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, model_validator
+from cronsim import CronSim, CronSimError
+from pydantic import AfterValidator, Field, create_model, field_validator, model_validator
 
+from evalqc.study.options import OPTIONS, DetectionOptions, Option
 from evalqc.study.presets import Preset
 from evalqc.study.settings.alerts import Alerts
-from evalqc.study.settings.base import Section
-from evalqc.study.settings.detection import Detection
+from evalqc.study.settings.base import FROM_ENVIRONMENT, Section
 from evalqc.study.settings.extract import Columns, Extract
-from evalqc.study.settings.operations import Compute, Network, Schedule
 from evalqc.study.settings.outcomes import Outcome, OutcomeSettings, OutcomeValues, Values, in_full
-from evalqc.study.settings.store import StoreSettings
-from evalqc.study.settings.validation import Validation
 from evalqc.study.settings.web import Web
+
+
+class Validation(Section):
+    max_bad_share: float = Field(default=0.05, ge=0, le=1)
+    earliest_date: dt.date = dt.date(1950, 1, 1)
+    allow_repeats: bool = False
+    keep_blank_covariates: bool = False
+
+
+def _field(option: Option) -> Any:
+    is_number = option.domain.from_text in (int, float)  # pydantic then reads "0.05" and 10.0 too
+    return Annotated[option.annotation if is_number else Any, AfterValidator(option.checked)], option.default
+
+
+if TYPE_CHECKING:
+    Detection = DetectionOptions
+
+else:
+    Detection = create_model("Detection", __base__=Section, **{name: _field(each) for name, each in OPTIONS.items()})
+
+
+class StoreSettings(Section):
+    path: str = Field(default="qc", min_length=1)
+    group: str | None = None
+    covariance: Literal["full", "compact"] = "full"
+    columns: Literal["all", "used"] = "all"
+    keep_days: int | None = Field(default=None, ge=0)
+    keep_refused_days: int = Field(default=30, ge=0)
+    erasure_secret: str | None = Field(default=None, repr=False)
+
+    @field_validator("erasure_secret")
+    @classmethod
+    def _is_in_the_environment(cls, secret: str | None) -> str | None:
+        if secret is not None and not secret.startswith(FROM_ENVIRONMENT):
+            raise ValueError('is of use only outside the file. Put it in an environment variable and write "env:NAME"')
+        return secret
+
+
+class Schedule(Section):
+    cron: str = "30 2 * * *"
+    timezone: str = "UTC"
+
+    @field_validator("cron")
+    @classmethod
+    def _is_cron(cls, cron: str) -> str:
+        try:
+            fires = len(cron.split()) == 5 and next(CronSim(cron, dt.datetime.now(dt.UTC)), None)
+        except CronSimError:
+            fires = None
+        if not fires:
+            raise ValueError('should be minute, hour, day, month and weekday, such as "30 2 * * *" for 02:30 daily')
+        return cron
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_zone(cls, timezone: str) -> str:
+        try:
+            ZoneInfo(timezone)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError('should be an IANA time zone, such as "America/New_York"') from None
+        return timezone
+
+    def today(self) -> dt.date:
+        return dt.datetime.now(ZoneInfo(self.timezone)).date()
+
+
+class Compute(Section):
+    dask_scheduler: str | None = None
+
+
+class Network(Section):
+    ca_file: str | None = None
 
 
 class Study(Section):

@@ -11,7 +11,7 @@ from evalqc.followup.alerts.targets import all_targets
 from evalqc.study.life import CLOSED_OUT
 from evalqc.study.store import Store
 from evalqc.tasks.lifecycle import start_run
-from evalqc.tasks.punctuality import keep_watch, missed_run
+from evalqc.tasks.monitoring.punctuality import keep_watch, missed_run
 from support.receivers import Mailbox
 from support.studies import StudyOnDisk, small_extract
 
@@ -181,7 +181,7 @@ def test_a_heartbeat_that_cannot_be_used_is_a_warning(study):
 
 def test_catch_ups_that_are_cut_off_end_after_three_tries(study):
     store, now = Store.open_for_writing(study.settings), dt.datetime.now(dt.UTC)
-    with mock.patch("evalqc.tasks.punctuality.last_due") as due:
+    with mock.patch("evalqc.tasks.monitoring.punctuality.last_due") as due:
         store.ledger.append("serving_started", cron="0 2 * * *", timezone="UTC")
         due.return_value, owed = dt.datetime.now(dt.UTC), []
         for _ in range(3):

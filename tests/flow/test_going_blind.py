@@ -11,7 +11,7 @@ import pytest
 from evalqc.detect.simulation.hearing_study import simulate_extract
 from evalqc.errors import SettingsError
 from evalqc.tasks import pipeline
-from evalqc.tasks.gaps import find_gaps
+from evalqc.tasks.monitoring.gaps import find_gaps
 from support.studies import STUDY, StudyOnDisk, small_extract
 
 pytestmark = pytest.mark.slow
@@ -192,7 +192,7 @@ def test_a_future_date_is_refused_and_a_store_that_has_one_recovers(study):
     with mock.patch("evalqc.tasks.lifecycle.refuse_future_date"):
         assert kinds(study.good_night("2062-07-01")) == ["flag"]
     later = pd.Timestamp.now().date() + dt.timedelta(days=9)
-    with mock.patch("evalqc.study.settings.operations.Schedule.today", return_value=later):
+    with mock.patch("evalqc.study.settings.sections.Schedule.today", return_value=later):
         summary = study.good_night()
     assert "as of 1 July 2062" in summary["news"][0]
     assert "reminder" in kinds(summary)

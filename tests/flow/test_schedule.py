@@ -16,9 +16,9 @@ from pydantic import ValidationError
 from evalqc.errors import SettingsError
 from evalqc.flows.runtime import serving
 from evalqc.flows.runtime.cron import schedule_for_prefect
-from evalqc.study.settings.operations import Schedule
+from evalqc.study.settings.sections import Schedule
 from evalqc.study.witness import witness_head
-from evalqc.tasks.punctuality import last_due
+from evalqc.tasks.monitoring.punctuality import last_due
 
 SECOND = dt.timedelta(seconds=1)
 

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from evalqc.study.ledger import Ledger
-from evalqc.tasks.punctuality import missed_run
-from evalqc.tasks.site_paces import LastRun, is_silent, update_paces
+from evalqc.tasks.monitoring.freshness import LastRun, is_silent, update_paces
+from evalqc.tasks.monitoring.punctuality import missed_run
 from support.reports import Page
 from support.staged import WITH_SITES, StagedStudy, shift
 from support.studies import small_extract

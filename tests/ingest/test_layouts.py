@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from evalqc.errors import InputError
-from evalqc.extract.formats import Request, plain_text, read_table
+from evalqc.extract.formats import Request, delimited, read_table
 from evalqc.study.artifacts import conform
 from evalqc.study.settings.extract import FileOptions
 from support.extracts import WIDE, listed, read_text, simulated_audiograms
@@ -69,7 +69,7 @@ def test_error_and_merged_cells_of_an_open_document(tmp_path):
 
 
 def table_or_refusal(path, worthwhile_bytes):
-    with mock.patch.object(plain_text, "WORTHWHILE_BYTES", worthwhile_bytes):
+    with mock.patch.object(delimited, "QUICK_FROM_BYTES", worthwhile_bytes):
         try:
             table = read_table(Request(path, path.name, FileOptions(delimiter=","), ["id", "by", "y"]))
         except InputError as error:
@@ -98,7 +98,7 @@ def test_the_quick_reader_agrees_with_the_careful_one(tmp_path_factory, header, 
 
 @pytest.mark.parametrize("quoting", [0, 2])
 def test_an_ordinary_export_takes_the_quick_way_and_has_its_stored_types(quoting, tmp_path, monkeypatch):
-    monkeypatch.setattr(plain_text, "WORTHWHILE_BYTES", 0)
+    monkeypatch.setattr(delimited, "QUICK_FROM_BYTES", 0)
     monkeypatch.setattr("evalqc.extract.formats.delimited.read_grid", pytest.fail)
     measurements = read_text(tmp_path, simulated_audiograms().to_csv(index=False, quoting=quoting), WIDE).measurements
     pd.testing.assert_frame_equal(measurements, conform("measurements", measurements), check_categorical=False)

@@ -11,7 +11,7 @@ from evalqc.extract import cells
 from evalqc.extract.dates import parse_partial_date
 from evalqc.extract.measurements import load
 from evalqc.extract.misplaced_ids import find_misplaced
-from evalqc.extract.native.date_formats import date_spelling
+from evalqc.extract.native.statistical import date_spelling
 from evalqc.extract.wild_values import find_wild
 from support.extracts import MINIMAL, listed, read_text, study_in
 

@@ -234,7 +234,7 @@ def test_an_erasure_that_is_really_killed_is_finished_by_the_next_run(lived, per
 @pytest.mark.parametrize("then", ["run", "erase"])
 def test_the_next_command_finishes_a_killed_erasure(lived, person, monkeypatch, files_holding, then):
     with monkeypatch.context() as patch:
-        patch.setattr("evalqc.tasks.erasure.request.finish_amendment", lambda store: None)
+        patch.setattr("evalqc.tasks.store.erasure.request.finish_amendment", lambda store: None)
         erase(lived, person)
     assert "was cut off" in lived.json("verify")["notes"][0]
     assert lived.good_night() if then == "run" else erase(lived, person).code == 0

@@ -5,7 +5,7 @@ from evalqc.extract.measurements import load, read_measurements
 from evalqc.extract.sources import fetch
 from evalqc.study.erased_list import ErasedList
 from evalqc.study.settings import parse_study
-from evalqc.tasks.kept_extracts import reduce_sources
+from evalqc.tasks.store.kept_extracts import reduce_sources
 
 ROWS = pd.DataFrame(
     {

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from evalqc.tasks import pipeline
-from evalqc.tasks.gaps import find_gaps
+from evalqc.tasks.monitoring.gaps import find_gaps
 from support.extracts import read_text, study_in
 from support.studies import StudyOnDisk, small_extract
 

@@ -28,8 +28,8 @@ from evalqc.study.manifest import MANIFEST_FILE, REPORT_FILE, Manifest
 from evalqc.study.mentions import SHARED_BY_STAFF, Mentions
 from evalqc.study.settings import Study, parse_study
 from evalqc.study.store import LATEST_REPORT, Store, is_transient
-from evalqc.tasks.erasure import run_files
-from evalqc.tasks.kept_extracts import ErasedRows, Reduction
+from evalqc.tasks.store.erasure import run_files
+from evalqc.tasks.store.kept_extracts import ErasedRows, Reduction
 
 Write = Callable[[BinaryIO], object]
 Stage = Callable[[Write], str]

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from evalqc.detect.arrays import Mask
 from evalqc.errors import InputError
 from evalqc.extract import cells
-from evalqc.extract.cells import Cells, Mask
+from evalqc.extract.cells import Cells
 from evalqc.extract.combining import join_keys, participants_in, read_source
 from evalqc.extract.formats import Request, Table, read_table
 from evalqc.extract.formats.kept import write_kept_table

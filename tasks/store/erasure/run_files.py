@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from evalqc.extract.cells import Mask
+from evalqc.detect.arrays import Mask
 from evalqc.study.mentions import Mentions
 
 _FIXED_IN_MANIFEST = ("run_id", "settings", "versions", "files")

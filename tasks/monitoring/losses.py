@@ -14,7 +14,7 @@ from evalqc.study.run import Run
 from evalqc.study.settings import Study
 from evalqc.study.store import Store
 from evalqc.study.words import capitalised, counted, day, listing, quote_argument
-from evalqc.tasks.gaps import DELAYED, find_gaps
+from evalqc.tasks.monitoring.gaps import DELAYED, find_gaps
 
 _LARGE_SHARE, _LARGE_ROWS = 0.1, 10
 _DAYS_TO_ENTER = 7

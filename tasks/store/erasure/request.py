@@ -13,8 +13,8 @@ from evalqc.study.mentions import Mentions, whole_word
 from evalqc.study.pending import finish_amendment, stage_file
 from evalqc.study.settings import Study
 from evalqc.study.store import ERASED_FILE, Store
-from evalqc.tasks.erasure.search import Erasure, search_store
 from evalqc.tasks.lifecycle import recover_crashed_runs, redraw_index
+from evalqc.tasks.store.erasure.search import Erasure, search_store
 
 
 @dataclass(frozen=True, kw_only=True)

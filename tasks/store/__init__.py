@@ -1,0 +1,1 @@
+"""Work on what a store keeps: its extracts, replay, erasure and upkeep."""
