@@ -1,6 +1,7 @@
 """Who answers for a signal: the evaluator, their device or their site; or nobody, if it is a colleague's echo."""
 
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Literal, NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from evalqc.detect.calibrated.search import (
     Signal,
     Tracker,
     Tracks,
-    find_signals,
     is_entangled,
+    track_all,
     track_of,
     track_some,
+    weigh_everyone,
     weigh_subjects,
 )
 from evalqc.detect.calibrated.series import Each, Track
@@ -44,6 +46,13 @@ class Suspect(NamedTuple, Generic[Each]):
         return self.signal.subject
 
 
+class Inquiry(NamedTuple, Generic[Each]):
+    suspects: list[Suspect[Each]]
+    # Of its last round:
+    tracked: Tracks[Each]
+    signals: list[Signal[Each]]
+
+
 @dataclass(frozen=True)
 class Scene:
     """The visits made on the nights of a stretch, with their scores in its channel."""
@@ -56,32 +65,38 @@ class Scene:
     raw_pulls: Floats
 
 
-def find_suspects(search: Search[Each], night: int, track: Tracker[Each]) -> list[Suspect[Each]]:
+def find_suspects(search: Search[Each], night: int, track: Tracker[Each] = track_all) -> Inquiry[Each]:
     """The strongest first. Each was still there once the visits of those before it were set apart."""
     suspects, tried, apart, options = list[Suspect[Each]](), set[SubjectCode](), Subjects(), search.model.options
-    tracked = track(search, apart)
-    signals = find_signals(search, tracked, night)
-    while signal := next((each for each in signals if each.subject not in tried), None):
-        tried.add(signal.subject)
-        culprit, follows = _answer(search, tracked, apart, signal, night)
-        found = [suspect.subject for suspect in suspects]
+    tracked = track(search, apart) if search.channels else {}
+    signals = weigh_everyone(search, tracked, night)
+    while strong := [each for each in signals if each.is_strong and each.subject not in tried]:
+        tried.add(strong[0].subject)
+        culprit, follows = _answer(search, tracked, apart, strong[0], night)
+        found = Subjects(suspect.subject for suspect in suspects)
         if culprit is None or culprit in found:
             continue
         tested = testable(tracked[culprit.kind][0].days, night, options).sum()
         if sum(subject.kind == culprit.kind for subject in found) >= most_outliers(tested):
             continue
-        own = next((each for each in signals if each.subject == culprit), None)
-        own = own or weigh_subjects(search, tracked[culprit.kind], night, np.array([culprit.code]))[0]._replace(
-            steps=signal.steps
-        )
-        suspects.append(Suspect(own, signal.merit, follows))
+        own = next((each for each in signals if each.is_strong and each.subject == culprit), None)
+        if own is None:
+            (weak,) = weigh_subjects(search, tracked[culprit.kind], night, np.array([culprit.code]))
+            own = weak._replace(steps=strong[0].steps)
+        suspects.append(Suspect(own if search.one_sided else _with_its_shapes(own), strong[0].merit, follows))
         tried.add(culprit)
-        is_close = any(each.merit < _CLOSE and not each.steps for each in signals if each.subject not in tried)
-        if len(suspects) < options.max_outliers and (is_close or is_entangled(search, Subjects([*found, culprit]))):
-            apart = Subjects([*found, culprit])
+        is_close = any(each.merit < _CLOSE and not each.steps for each in strong if each.subject not in tried)
+        if len(suspects) < options.max_outliers and (is_close or is_entangled(search, found | {culprit})):
+            apart = found | {culprit}
             tracked = track(search, apart)
-            signals = find_signals(search, tracked, night)
-    return suspects
+            signals = weigh_everyone(search, tracked, night)
+    return Inquiry(suspects, tracked, signals)
+
+
+def _with_its_shapes(signal: Signal[Each]) -> Signal[Each]:
+    """Copies of the few tracks that tell its story, so that each suspect does not keep a whole round's in memory."""
+    tracks = (track_of(signal.tracks, shape) for shape in dict.fromkeys([signal.likeliest, *signal.steps]))
+    return signal._replace(tracks=[replace(track, series=deepcopy(track.series)) for track in tracks])
 
 
 def person_or_device(search: Search[Each], signal: Signal[Each], night: int) -> Follows | None:

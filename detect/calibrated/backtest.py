@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evalqc.detect.arrays import Mask, stable_order
+from evalqc.detect.calibrated.attribution import find_suspects
 from evalqc.detect.calibrated.days import testable
 from evalqc.detect.calibrated.finding import ShiftFlag
 from evalqc.detect.calibrated.rule import flag_patterns, flag_shifts, search_for_patterns, search_for_shifts
@@ -70,7 +71,7 @@ def _between_refits(shifts: Search[Shape], nights: range, known: set[SubjectCode
     notable = lru_cache(2)(lambda search, known: _notable_nights(search, track, known, nights))
 
     def flags(night: int, but: Subjects) -> list[ShiftFlag]:
-        return flag_shifts(shifts, night, track, remembered, but)
+        return flag_shifts(shifts, find_suspects(shifts, night, track).suspects, night, remembered, but)
 
     for night in nights:
         new, before = dict[SubjectCode, FirstFlag](), frozenset(known)

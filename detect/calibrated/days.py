@@ -5,8 +5,10 @@ to, but not including, its `stop`. Visits that name no subject of the kind belon
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, combined, is_first, ratio
 from evalqc.detect.calibrated.scores.covariates import Covariates
@@ -52,6 +54,7 @@ class Homes:
 class WorkingDays:
     kind: Kind
     of_visit: Grouping
+    subject_of_visit: Grouping
     batches: Batches
     pairs: Grouping | None  # the fitted visits of one participant with one subject, where any has several
     # By day:
@@ -72,6 +75,10 @@ class WorkingDays:
     def count(self) -> int:
         """Of subjects, with the extra one."""
         return len(self.opening) - 1
+
+    def for_each_day(self, by_subject: NDArray[Any]) -> NDArray[Any]:
+        """(..., subjects) gives (..., days)."""
+        return by_subject.repeat(np.diff(self.opening), axis=-1)
 
     def stops(self, night: int) -> Codes:
         """Of each subject's days up to that night."""
@@ -107,6 +114,7 @@ def arrange_days(visits: Visits, covariates: Covariates, kind: Kind) -> WorkingD
     return WorkingDays(
         kind=kind,
         of_visit=of_visit,
+        subject_of_visit=Grouping(code, count),
         batches=_arrange_batches(visits, of_visit, code, fitted),
         pairs=Grouping(pairs[:fitted], pairs[:fitted].max() + 1) if pairs[:fitted].max() + 1 < fitted else None,
         subject=subject,

@@ -31,7 +31,7 @@ class Judgement:
 def judge(visits: Visits, night: int, options: Options) -> Judgement:
     """Raises UntestableError if the covariates cannot be used."""
     search = search_for_shifts(model_on(visits, night, options))
-    shifts = flag_shifts(search, night)
+    shifts = flag_shifts(search, find_suspects(search, night).suspects, night)
     return Judgement(shifts, flag_patterns(search_for_patterns(search), night, shifts))
 
 
@@ -60,13 +60,12 @@ def search_for_patterns(shifts: Search[Shape]) -> Search[Feature]:
 
 def flag_shifts(
     search: Search[Shape],
+    suspects: Sequence[Suspect[Shape]],
     night: int,
-    track: Tracker[Any] = track_all,
     measure: Measurer | None = None,
     known: Subjects = frozenset(),
 ) -> list[ShiftFlag]:
-    """The strongest first. `track` and `measure` may remember their results, and the subjects `known` are left out."""
-    suspects = find_suspects(search, night, track) if search.channels else []
+    """The strongest first. `measure` may remember its results, and the subjects `known` are left out."""
     shapes, faults = tuple(measuring_shapes(search.model, [suspect.signal for suspect in suspects])), []
     measure = measure or cache(track_some)
     new = [suspect for suspect in suspects if suspect.subject not in known]
@@ -85,8 +84,7 @@ def flag_shifts(
 def flag_patterns(
     search: Search[Feature], night: int, shifts: Sequence[ShiftFlag], track: Tracker[Any] = track_all
 ) -> list[PatternFlag]:
-    suspects = find_suspects(search, night, track) if search.channels else []
-    return list(describe_patterns(search, suspects, shifts, night))
+    return list(describe_patterns(search, find_suspects(search, night, track).suspects, shifts, night))
 
 
 def _kinds_tested(model: Model) -> list[Kind]:

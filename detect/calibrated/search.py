@@ -1,6 +1,6 @@
 """A search for one kind of fault, shifts or patterns: its channels, and the subjects whose odds pass its threshold."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
@@ -54,6 +54,10 @@ class Signal(NamedTuple, Generic[Each]):
     @property
     def merit(self) -> float:
         return sum(self.odds.values()) / self.threshold
+
+    @property
+    def is_strong(self) -> bool:
+        return self.merit > 1 or bool(self.steps)
 
     @property
     def likeliest(self) -> Each:
@@ -110,23 +114,17 @@ def find_steps(search: Search[Each], tracked: Tracks[Each], night: int) -> Selec
     return found
 
 
-def find_signals(
-    search: Search[Each],
-    tracked: Tracks[Each],
-    night: int,
-    least: float | None = None,
-    steps: Selections[Each] | None = None,
-) -> list[Signal[Each]]:
-    """Of those whose odds pass the threshold, or else `least`, or whom the stepwise test selects; strongest first."""
-    signals, steps = [], find_steps(search, tracked, night) if steps is None else steps
-    for kind, tracks in tracked.items():
+def weigh_everyone(search: Search[Each], tracked: Tracks[Each], night: int) -> list[Signal[Each]]:
+    """Of all who are testable and not set apart; strongest first."""
+    signals, steps = list[Signal[Each]](), find_steps(search, tracked, night)
+    for tracks in tracked.values():
         codes = np.flatnonzero(testable(tracks[0].days, night, search.model.options) & tracks[0].members)
-        limit = threshold_of(search, tracks) if least is None else least
-        if limit == np.inf:
-            codes = np.array([subject.code for subject in steps if subject.kind == kind], dtype=np.intp)
-        for signal in weigh_subjects(search, tracks, night, codes) if len(codes) else ():
-            if sum(signal.odds.values()) > limit or signal.subject in steps:
-                signals.append(signal._replace(steps=steps.get(signal.subject, {})))
+        signals += weigh_subjects(search, tracks, night, codes) if len(codes) else ()
+    return strongest_first(signal._replace(steps=steps.get(signal.subject, {})) for signal in signals)
+
+
+def strongest_first(signals: Iterable[Signal[Each]]) -> list[Signal[Each]]:
+    """The odds are rounded, so that their last digits cannot decide a tie."""
     return sorted(signals, key=lambda signal: (-float(f"{sum(signal.odds.values()):.6e}"), signal.subject))
 
 

@@ -156,8 +156,9 @@ def add_up(
         squares, counts = (
             _running(each if batches.parts is None else on_day.sum(each)) for each in (weighed.squares, weighed.counts)
         )
-        counts = np.maximum(counts[1:] - counts[days.opening[days.subject]], 1)
-        mean_square = (squares[1:] - squares[days.opening[days.subject]]) / counts
+        first = days.for_each_day(days.opening[:-1])
+        counts = np.maximum(counts[1:] - counts.take(first, axis=0), 1)
+        mean_square = (squares[1:] - squares.take(first, axis=0)) / counts
         np.maximum(mean_square - np.sqrt(_NOISE_DOUBT / counts), 1, out=noise)
 
     opening, stop = days.opening[:-1], days.fitted_stop
@@ -179,8 +180,8 @@ def add_up(
     typical = ratio((seen.pulls * usual).sum(axis=0), (seen.weights * usual).sum(axis=0))
     typical = typical if family.counts_events else centres
     levels = linear - (linear - typical) / np.maximum((linear - typical) ** 2 * seen.weights, 1)  # James and Stein's
-    on_night, is_member = Grouping(days.night, len(model.visits.dates)), members[days.subject]
-    rest = (pulls - shown * levels.T.take(days.subject, axis=1)) * is_member
+    on_night, is_member = Grouping(days.night, len(model.visits.dates)), days.for_each_day(members)
+    rest = (pulls - shown * days.for_each_day(levels.T)) * is_member
     is_fitted = days.night <= model.refit
     nights = is_fitted & batches.is_batch if batches.parts is None else is_fitted
     return Series(

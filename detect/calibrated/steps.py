@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evalqc.detect.arrays import Floats, Mask, distinct_members
+from evalqc.detect.arrays import Floats, Mask
 from evalqc.detect.calibrated.days import subjects_needed, testable
 from evalqc.detect.calibrated.evidence import Contrast, since_start
 from evalqc.detect.calibrated.series import Track, between
@@ -33,12 +33,11 @@ def compared_on(track: Track[Any], night: int) -> Mask:
     days, options = track.days, track.model.options
     measured = between(track.series.sums, days.opening[:-1], days.stops(night)).weights > EMPTY
     measured &= testable(days, night, options)[:, None]
-    visits, subject = track.model.visits, days.subject[days.of_visit.codes]
+    visits = track.model.visits
     for column, channel in zip(measured.T, track.channels, strict=True):
         if not (chosen := channel.applies(visits)).all():
-            chosen &= visits.night <= night
-            participants = distinct_members(subject[chosen], visits.participant[chosen], days.count)
-            column &= participants >= options.min_participants
+            chosen[visits.count_by(night) :] = False
+            column &= visits.participants_by(days.subject_of_visit, chosen) >= options.min_participants
     return measured & (measured.sum(axis=0) >= subjects_needed(days.kind, options))
 
 

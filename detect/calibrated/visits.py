@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from evalqc.detect.arrays import Codes, Floats, Mask, combined, distinct_members, is_first
+from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, combined, distinct_members, is_first
 from evalqc.study.subject import Kind
 
 KINDS: tuple[Kind, ...] = ("evaluator", "device", "site")
@@ -148,9 +148,12 @@ class Visits:
 
     def caseloads(self, chosen: Mask) -> Codes:
         """How many participants each evaluator has among these visits."""
+        return self.participants_by(Grouping(self.evaluator, len(self.evaluators)), chosen)
+
+    def participants_by(self, groups: Grouping, chosen: Mask) -> Codes:
         if not self.has_returns:
-            return np.bincount(self.evaluator[chosen], minlength=len(self.evaluators))
-        return distinct_members(self.evaluator[chosen], self.participant[chosen], len(self.evaluators))
+            return np.bincount(groups.codes[chosen], minlength=groups.size)
+        return distinct_members(groups.codes[chosen], self.participant[chosen], groups.size)
 
     def count_participants(self, at: Codes | Mask) -> int:
         return len(np.unique(self.participant[at]))

@@ -139,13 +139,15 @@ def weigh(
 
 def _steps(means: Floats, weights: Floats, subject: Codes) -> tuple[Floats, Floats]:
     """The squared step from the subject's last batch that has a weight, and its precision; 0 where there is none."""
-    earlier = np.maximum(np.arange(len(subject)) - 1, 0)
+    squares, precisions = np.zeros((2, *means.shape))
+    last_mean, last_weight, last_subject = means, weights, subject[None]
     if not weights.all():
-        earlier = np.maximum.accumulate((weights > 0) * np.arange(len(subject)), axis=1)[:, earlier]
-    earlier = np.broadcast_to(earlier, weights.shape)
-    before = np.take_along_axis(weights, earlier, axis=1) * (subject[earlier] == subject)
-    before[:, 0] = 0
-    return (means - np.take_along_axis(means, earlier, axis=1)) ** 2, ratio(weights * before, weights + before)
+        last = np.maximum.accumulate((weights > 0) * np.arange(len(subject)), axis=1)
+        last_mean, last_weight = (np.take_along_axis(each, last, axis=1) for each in (means, weights))
+        last_subject = subject[last]
+    now, before = weights[:, 1:], last_weight[:, :-1] * (last_subject[:, :-1] == subject[1:])
+    squares[:, 1:], precisions[:, 1:] = (means[:, 1:] - last_mean[:, :-1]) ** 2, ratio(now * before, now + before)
+    return squares, precisions
 
 
 def _repeat_effect(scores: Scores, days: WorkingDays, members: Mask) -> Floats | float:
@@ -153,7 +155,7 @@ def _repeat_effect(scores: Scores, days: WorkingDays, members: Mask) -> Floats |
     if days.pairs is None:
         return 1.0
     fitted = len(days.pairs.codes)
-    by_subject = Grouping(days.subject[days.of_visit.codes[:fitted]], days.count)
+    by_subject = Grouping(days.subject_of_visit.codes[:fitted], days.count)
     pulls, weights = scores.pulls[:, :fitted], scores.weights[:, :fitted]
     shown = weights if scores.steady is None else weights * scores.steady[:, :fitted]
     errors = (pulls - shown * by_subject.broadcast(ratio(by_subject.sum(pulls), by_subject.sum(shown)))) * members[

@@ -10,15 +10,7 @@ from evalqc.detect.calibrated.attribution import Suspect, person_or_device
 from evalqc.detect.calibrated.backtest import detector_of
 from evalqc.detect.calibrated.finding import ShiftFlag, describe_watch, measuring_shapes
 from evalqc.detect.calibrated.scores.shapes import Shape, stepwise_shares
-from evalqc.detect.calibrated.search import (
-    Search,
-    Signal,
-    Tracks,
-    find_signals,
-    find_steps,
-    is_entangled,
-    weigh_subjects,
-)
+from evalqc.detect.calibrated.search import Signal, Tracks, find_steps, strongest_first, weigh_subjects
 from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.steps import Step
 from evalqc.detect.calibrated.visits import SubjectCode
@@ -78,18 +70,20 @@ def _watched(evidence: Evidence) -> Iterator[ShiftFinding]:
 
 
 def _weaker_signals(evidence: Evidence) -> list[Signal[Shape]]:
-    ruling, options, flagged = evidence.ruling, evidence.options, frozenset(evidence.flagged_subjects)
-    if not ruling.search or not (options.nightly or options.spread_in_force != "none"):
+    """From the rule's last round, and of the suspects that it had set apart by then."""
+    search, options = evidence.ruling.search, evidence.options
+    if not search or not (options.nightly or options.spread_in_force != "none"):
         return []
-    tracked = ruling.track(ruling.search, flagged if flagged and is_entangled(ruling.search, flagged) else frozenset())
-    one_look: Search[Shape] = replace(
-        ruling.search,
-        stepwise={shape: share * options.alpha for shape, share in stepwise_shares(ruling.search.channels).items()},
-    )
+    suspects, tracked, signals = evidence.ruling.inquiry
+    shares = stepwise_shares(search.channels)
+    one_look = replace(search, stepwise={shape: share * options.alpha for shape, share in shares.items()})
     alike: Tracks[Shape] = {kind: [_without_spread(track) for track in tracks] for kind, tracks in tracked.items()}
-    return find_signals(
-        ruling.search, tracked, evidence.night, _WATCHED_ODDS, find_steps(one_look, alike, evidence.night)
-    )
+    steps = find_steps(one_look, alike, evidence.night)
+    weaker = {suspect.subject: suspect.signal for suspect in suspects}
+    for signal in signals:
+        if sum(signal.odds.values()) > _WATCHED_ODDS or signal.subject in steps:
+            weaker[signal.subject] = signal._replace(steps=steps.get(signal.subject, {}))
+    return strongest_first(weaker.values())
 
 
 def _without_spread(track: Track[Shape]) -> Track[Shape]:

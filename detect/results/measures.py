@@ -42,7 +42,7 @@ def shifts_of_everyone(track: Track[Shape], night: int) -> list[list[Shift]]:
     """For each subject and channel, since the start."""
     days, visits = track.days, track.model.visits
     at = np.arange(visits.count_by(night))
-    subjects = Grouping(days.subject[days.of_visit.codes[at]], days.count)
+    subjects = Grouping(days.subject_of_visit.codes[at], days.count)
     return measure_shifts(track, contrast_since_start(track, night), at, subjects, is_always=True)
 
 

@@ -1,11 +1,12 @@
 """The calibrated rule on a study's last night, with the series that the tables are read from."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from evalqc.detect.arrays import Floats, Mask
+from evalqc.detect.calibrated.attribution import Inquiry, find_suspects
 from evalqc.detect.calibrated.days import subjects_needed
 from evalqc.detect.calibrated.finding import ShiftFlag, measuring_shapes
 from evalqc.detect.calibrated.patterns.feature import Feature
@@ -51,8 +52,12 @@ class Ruling:
             self._reasons = dict.fromkeys(self._reasons, str(error))
 
     @cached_property
+    def inquiry(self) -> Inquiry[Shape]:
+        return find_suspects(self._search, self.night, self.track)
+
+    @cached_property
     def shifts(self) -> list[ShiftFlag]:
-        return flag_shifts(self.search, self.night, self.track, self.measure) if self.search else []
+        return flag_shifts(self.search, self.inquiry.suspects, self.night, self.measure) if self.search else []
 
     @cached_property
     def pattern_search(self) -> Search[Feature] | None:
@@ -111,7 +116,7 @@ class Ruling:
         """Every step on the outcome by itself, also those that a decision had no need to take."""
         if (outcome, one_look) not in self._steps:
             track, alpha = self._level(outcome), self.options.alpha
-            threshold = (lambda left: sidak(left, alpha)) if one_look else lambda left: self._critical(track, left)
+            threshold = partial(sidak, alpha=alpha) if one_look else self._critical(track)
             self._steps[outcome, one_look] = take_steps(track, self.night, threshold, to_the_end=True)
         return self._steps[outcome, one_look]
 
@@ -122,18 +127,19 @@ class Ruling:
         for track in (track_of(self.track(self._search)["evaluator"], shape) for shape in shapes):
             members = compared_on(track, self.night)
             contrast = from_the_others(track, self.night, members)
-            critical = np.sqrt(self._critical(track, max(int(members.sum()), 1))[:, None] * contrast.variance)
+            critical = np.sqrt(np.c_[self._critical(track)(max(int(members.sum()), 1))] * contrast.variance)
             found.append(detectable_shifts(track, contrast, critical)[:, 0])
         return np.min(found, axis=0)
 
-    def _critical(self, track: Track[Shape], candidates: int) -> Floats:
-        """By evaluator: what the squared deviate since the start has to exceed, in the test in force."""
+    def _critical(self, track: Track[Shape]) -> Callable[[int], Floats]:
+        """What the squared deviate since the start has to exceed in the test in force, given the candidates left."""
         search, (shape,) = self._search, track.channels
         if shape in search.stepwise:
-            return np.full(track.days.count, sidak(candidates, stepwise_alpha(search, shape, "evaluator")))
+            return partial(sidak, alpha=stepwise_alpha(search, shape, "evaluator"))
         odds = threshold_of(search, self.track(search)["evaluator"]) / subject_share("evaluator", search.kinds)
         contrast = from_the_others(track, self.night, compared_on(track, self.night))
-        return (critical_contrasts(track, contrast, self.night, odds) ** 2 / contrast.variance)[:, 0]
+        by_evaluator = (critical_contrasts(track, contrast, self.night, odds) ** 2 / contrast.variance)[:, 0]
+        return lambda candidates: by_evaluator
 
     def reason(self, outcome: int, by_the_paper: Callable[[int], str | None]) -> str | None:
         """Why the outcome cannot be tested."""

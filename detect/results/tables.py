@@ -25,7 +25,8 @@ class Results:
 
     def tables(self) -> dict[str, pd.DataFrame]:
         self.evidence.let_go_of_rows()
-        return {name: self.table(name) for name in DETECT_SCHEMAS}
+        flags = self.table("flags")  # first, since the others then find most of their work done
+        return {name: flags if name == "flags" else self.table(name) for name in DETECT_SCHEMAS}
 
     @cached_property
     def findings(self) -> list[ShiftFinding]:

@@ -12,7 +12,7 @@ import evalqc
 from evalqc.detect.calibrated.arranging import visits_in
 from evalqc.detect.calibrated.rule import model_on, search_for_patterns, search_for_shifts
 from evalqc.detect.calibrated.scores.model import fit_model
-from evalqc.detect.calibrated.search import find_signals, track_all
+from evalqc.detect.calibrated.search import track_all, weigh_everyone
 from evalqc.detect.calibrated.visits import refit_nights
 from evalqc.detect.options import Options
 from support.calibrated import (
@@ -112,7 +112,7 @@ def evidence_on(model, night):
         (search.one_sided, model.visits.name(signal.subject)): signal.merit
         for search in (shifts, search_for_patterns(shifts))
         if search.channels
-        for signal in find_signals(search, track_all(search, frozenset()), night, least=0)
+        for signal in weigh_everyone(search, track_all(search, frozenset()), night)
     }
 
 

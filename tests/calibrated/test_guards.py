@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from evalqc.detect.calibrated import evidence
-from evalqc.detect.calibrated.search import find_signals, stepwise_alpha, threshold_of
+from evalqc.detect.calibrated.search import stepwise_alpha, threshold_of, weigh_everyone
 from evalqc.detect.options import Scale
 from evalqc.detect.rule import RULE_VERSION
 from support.calibrated import as_rows, at_sites, hearing_rows, results_of, shifted, with_offsets
@@ -54,7 +54,7 @@ def searches(ruling):
 def numbers_of(results):
     ruling, numbers = results.evidence.ruling, {}
     for name, search in searches(ruling).items():
-        for signal in find_signals(search, ruling.track(search), ruling.night, least=0):
+        for signal in weigh_everyone(search, ruling.track(search), ruling.night):
             numbers[f"{name}, {ruling.visits.name(signal.subject)}: log odds"] = math.log(sum(signal.odds.values()))
             numbers[f"{name}, {signal.subject.kind}: threshold"] = signal.threshold
     for step in results.table("steps").query("method == 'calibrated' and step < 3").itertuples():
@@ -80,7 +80,7 @@ def test_alpha_is_divided_among_tests_subjects_and_nights(nightly, evaluators, d
     ruling, spent = results_of(rows, nightly=nightly, alpha=0.04).evidence.ruling, {}
     for name, search in searches(ruling).items():
         tracked = ruling.track(search)
-        signals = find_signals(search, tracked, ruling.night, least=0, steps={})
+        signals = weigh_everyone(search, tracked, ruling.night)
         spent[name] = search.alpha * sum(sum(signal.odds.values()) for signal in signals)
         spent[name] += sum(
             stepwise_alpha(search, each, kind) for each in search.stepwise for kind in {*tracked} - {"site"}

@@ -44,15 +44,14 @@ class Stratum:
     """The cells that have one kind of baseline. Arrays of cells are (slots, visits), over the visit's `scales`."""
 
     values: Floats
-    own: Floats | None  # the evaluator's median, where it was taken off
     scales: Floats  # (visits,)
     kept: Floats | float  # the share of its weight that a visit keeps, for being part of its own baseline
     covariance: Floats  # C
     pattern: Codes  # (visits,): which of the `masks`
     masks: Mask  # (patterns, slots): the cells that are present
+    own: Floats | None  # (patterns, slots): the evaluator's median where it was taken off, in patterns of their own
     precisions: Floats | None  # (patterns, slots, slots): C^-1 for the joint cells present; None without such shapes
     whitened: Floats | None  # C^-1 r
-    own_whitened: Floats | None
     distances: Floats | None  # (visits,): r'C^-1 r
 
 
@@ -163,7 +162,7 @@ def standardise(stratum: Stratum, slots: Mask, is_plain: Mask, at: Codes | slice
         if rows.any():
             values[rows], gains[rows], medians = compute(stratum, slots[rows].astype(np.float64), at)
             if own is not None:
-                own[rows] = np.asarray(medians) * scales
+                own[rows] = medians
     gains /= scales
     return Deviates(values, gains, own)
 
@@ -172,20 +171,23 @@ def _plain(stratum: Stratum, shapes: Floats, at: Codes | slice) -> Deviates:
     used = shapes[:, None] * stratum.masks  # (shapes, patterns, slots)
     counts, pattern = used.sum(axis=2), stratum.pattern[at]
     inverse = (counts > 0) / np.sqrt(np.maximum(((used @ stratum.covariance) * used).sum(axis=2), TINY))
-    own = None if stratum.own is None else ratio(shapes @ stratum.own[:, at], counts.take(pattern, axis=1))
+    own = None if stratum.own is None else ratio(shapes @ stratum.own.T, counts).take(pattern, axis=1)
     deviates = shapes @ stratum.values[:, at] * inverse.take(pattern, axis=1)
     return Deviates(deviates, (counts * inverse).take(pattern, axis=1), own)
 
 
 def _given_the_others(stratum: Stratum, shapes: Floats, at: Codes | slice) -> Deviates:
     precisions, pattern = np.asarray(stratum.precisions), stratum.pattern[at]
-    information = np.einsum("pks,sk->sp", precisions @ shapes.T, shapes)  # u'C^-1 u
+    loadings = precisions @ shapes.T  # C^-1 u
+    information = np.einsum("pks,sk->sp", loadings, shapes)  # u'C^-1 u
     inverse = ((information > 0) / np.sqrt(np.maximum(information, TINY))).take(pattern, axis=1)
     deviates = shapes @ np.asarray(stratum.whitened)[:, at]
     deviates *= inverse
-    others = np.count_nonzero(precisions.diagonal(axis1=1, axis2=2), axis=1)[pattern] - 1
-    trust = np.sqrt((NU + others) / (NU + np.asarray(stratum.distances)[at] - deviates**2))
-    own = None if stratum.own_whitened is None else shapes @ stratum.own_whitened[:, at] * inverse**2
+    others = np.count_nonzero(precisions.diagonal(axis1=1, axis2=2), axis=1) - 1
+    trust = np.sqrt((NU + others).take(pattern) / (NU + np.asarray(stratum.distances)[at] - deviates**2))
+    own = None
+    if stratum.own is not None:
+        own = ratio(np.einsum("pks,pk->sp", loadings, stratum.own), information).take(pattern, axis=1)
     return Deviates(deviates * trust, np.sqrt(information).take(pattern, axis=1) * trust, own)
 
 
@@ -219,22 +221,22 @@ def _fit_stratum(
         widths = np.where(counts > 0, ratio((departures.variances * present).sum(axis=0), counts), 1)
     scales = _fit_scales(visits, covariates, values, present, extent, np.sqrt(widths), residuals)
     values /= scales
-    pattern, masks = _patterns_of_gaps(present)
+    has_medians = np.any(medians, axis=0)[visits.evaluator]
+    pattern, example = _patterns_of_gaps(present, np.where(has_medians, visits.evaluator + 1, 0))
+    masks = present[:, example].T
     covariance = _fit_covariance(values[:, :fitted], pattern[:fitted], masks, extent, joint)
     precisions = _precisions(covariance, masks & joint) if joint.any() else None
     whitened = None if precisions is None else _whiten(precisions, pattern, values)
-    own = medians.take(visits.evaluator, axis=1) * present / scales if medians.any() else None
     return Stratum(
         values=values,
-        own=own,
         scales=scales,
         kept=np.minimum(widths, 1) if against == PEERS else 1.0,
         covariance=covariance,
         pattern=pattern,
         masks=masks,
+        own=medians.T[visits.evaluator[example]] * masks if medians.any() else None,
         precisions=precisions,
         whitened=whitened,
-        own_whitened=None if precisions is None or own is None else _whiten(precisions, pattern, own),
         distances=None if whitened is None else np.einsum("kv,kv->v", values, whitened),
     )
 
@@ -306,15 +308,15 @@ def _fit_scales(
     return scales * widths
 
 
-def _patterns_of_gaps(present: Mask) -> tuple[Codes, Mask]:
-    pattern = np.zeros(present.shape[1], dtype=np.intp)
+def _patterns_of_gaps(present: Mask, pattern: Codes) -> tuple[Codes, Codes]:
+    """These patterns, split by the cells that are present; and one visit of each."""
     for start in range(0, len(present), 24):  # so many slots fit one integer, beside the patterns so far
         for slot in present[start : start + 24]:
             pattern = 2 * pattern + slot
         pattern = pd.factorize(pattern)[0]
     example = np.empty(pattern.max() + 1, dtype=np.intp)
     example[pattern] = np.arange(len(pattern))
-    return pattern, present[:, example].T
+    return pattern, example
 
 
 def _fit_covariance(seen: Floats, pattern: Codes, masks: Mask, extent: robust.Range, joint: Mask) -> Floats:
