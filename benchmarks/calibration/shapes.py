@@ -85,22 +85,17 @@ def _tell(planted: Planted, drawn: Drawn, affected: Mask) -> dict[str, float]:
     flag: Any = next((each for each in flags.itertuples() if each.evaluator == "E0"), None)
     if flag is None:
         return {"found": 0}
-    dates, (first, stop) = (
-        pd.Series(FIRST_DAY + drawn.day[affected]),
-        (pd.Timestamp(FIRST_DAY + day) for day in planted.days),
-    )
-    begins = (
-        flag.drifting
-        if planted.grows
-        else abs(flag.onset - first) <= _MONTH
-        if planted.days[0]
-        else pd.isna(flag.onset)
-    )
+    dates = pd.Series(FIRST_DAY + drawn.day[affected])
+    first, stop = (pd.Timestamp(FIRST_DAY + day) for day in planted.days)
+    if planted.grows:
+        begins = True  # a drift's first days look sound, so only its name is judged
+    elif planted.days[0]:
+        begins = abs(flag.onset - first) <= _MONTH
+    else:
+        begins = pd.isna(flag.onset)
     ends = abs(flag.until - stop) <= _MONTH if planted.days[1] < YEAR else pd.isna(flag.until)
-    is_placed = (
-        flag.outcomes == [f"{hertz} Hz" for hertz in planted.at]
-        and (None if pd.isna(flag.side) else flag.side) == planted.side
-    )
+    side = None if pd.isna(flag.side) else flag.side
+    is_placed = flag.outcomes == [f"{hertz} Hz" for hertz in planted.at] and side == planted.side
     return {
         "found": 1,
         "dates right": bool(begins and ends and flag.drifting == planted.grows),

@@ -9,6 +9,8 @@ import datetime as dt
 import random
 import tempfile
 from collections.abc import Iterator
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import pandas as pd
@@ -42,19 +44,19 @@ def _follow(folder: Path, seed: int) -> Iterator[dict[str, object]]:
     extract.to_csv(folder / "extract.csv", index=False)
     (folder / "study.toml").write_text(STUDY_FILE)
     study = load_study(folder / "study.toml")
-    ingested, at_alert = pipeline.read(study, folder / "extract.csv"), dict[Fault, Finding]()
-    for day in _LOOKS:
-        if not (begun := [fault for fault in faults if fault.start <= day]):
-            continue
+    ingested = pipeline.read(study, folder / "extract.csv")
+
+    @cache
+    def findings_on(day: dt.date) -> dict[str | None, Finding]:
         dataset = pipeline.screened(study, ingested, pipeline.Moment.now(study, day)).dataset
-        flags = pipeline.judge(dataset, pipeline.options_for(study, nightly=True)).tables()["flags"]
-        tonight = {finding.evaluator: finding for finding in findings_in(flags)}
-        for fault in begun:
-            if fault in at_alert:
-                faults.remove(fault)
-                yield _count(extract, fault, at_alert[fault], tonight.get(fault.audiologist, at_alert[fault]), day)
-            elif fault.audiologist in tonight:
-                at_alert[fault] = tonight[fault.audiologist]
+        flags = pipeline.judge(dataset, pipeline.options_for(study, nightly=True)).table("flags")
+        return {finding.evaluator: finding for finding in findings_in(flags)}
+
+    for fault in faults:
+        for day, repair in pairwise(day for day in _LOOKS if day >= fault.start):
+            if alert := findings_on(day).get(fault.audiologist):
+                yield _count(extract, fault, alert, findings_on(repair).get(fault.audiologist, alert), repair)
+                break
 
 
 def _count(extract: pd.DataFrame, fault: Fault, alert: Finding, check: Finding, repair: dt.date) -> dict[str, object]:

@@ -20,6 +20,7 @@ from evalqc.detect.calibrated.search import (
     track_some,
     weigh_everyone,
     weigh_subjects,
+    weighs_in,
 )
 from evalqc.detect.calibrated.series import Each, Track
 from evalqc.detect.calibrated.steps import compared_on, from_the_others, most_outliers
@@ -66,31 +67,50 @@ class Scene:
 
 
 def find_suspects(search: Search[Each], night: int, track: Tracker[Each] = track_all) -> Inquiry[Each]:
-    """The strongest first. Each was still there once the visits of those before it were set apart."""
-    suspects, tried, apart, options = list[Suspect[Each]](), set[SubjectCode](), Subjects(), search.model.options
-    tracked = track(search, apart) if search.channels else {}
-    signals = weigh_everyone(search, tracked, night)
-    while strong := [each for each in signals if each.is_strong and each.subject not in tried]:
-        tried.add(strong[0].subject)
-        culprit, follows = _answer(search, tracked, apart, strong[0], night)
-        found = Subjects(suspect.subject for suspect in suspects)
-        if culprit is None or culprit in found:
-            continue
-        tested = testable(tracked[culprit.kind][0].days, night, options).sum()
-        if sum(subject.kind == culprit.kind for subject in found) >= most_outliers(tested):
-            continue
-        own = next((each for each in signals if each.is_strong and each.subject == culprit), None)
-        if own is None:
-            (weak,) = weigh_subjects(search, tracked[culprit.kind], night, np.array([culprit.code]))
-            own = weak._replace(steps=strong[0].steps)
-        suspects.append(Suspect(own if search.one_sided else _with_its_shapes(own), strong[0].merit, follows))
-        tried.add(culprit)
-        is_close = any(each.merit < _CLOSE and not each.steps for each in strong if each.subject not in tried)
-        if len(suspects) < options.max_outliers and (is_close or is_entangled(search, found | {culprit})):
-            apart = found | {culprit}
-            tracked = track(search, apart)
-            signals = weigh_everyone(search, tracked, night)
-    return Inquiry(suspects, tracked, signals)
+    """The strongest first. Each was still there once those before it, who could have caused it, were set apart."""
+    suspects, tried, apart = list[Suspect[Each]](), set[SubjectCode](), Subjects()
+    while True:
+        tracked = track(search, apart) if search.channels else {}
+        inquiry = Inquiry(suspects, tracked, weigh_everyone(search, tracked, night))
+        for signal in (each for each in inquiry.signals if each.is_strong and each.subject not in tried):
+            if _needs_another_round(search, suspects, apart, signal):
+                break
+            tried.add(signal.subject)
+            if suspect := _suspect_for(search, inquiry, apart, signal, night):
+                suspects.append(suspect)
+                tried.add(suspect.subject)
+        else:
+            if not _needs_another_round(search, suspects, apart, None):
+                return inquiry
+        apart = Subjects(suspect.subject for suspect in suspects)
+
+
+def _needs_another_round(
+    search: Search[Each], suspects: list[Suspect[Each]], apart: Subjects, signal: Signal[Each] | None
+) -> bool:
+    """Whether the latest suspects could be the cause of this signal or, where none is left, could be hiding one."""
+    latest = Subjects(suspect.subject for suspect in suspects) - apart
+    if not latest or len(suspects) >= search.model.options.max_outliers:
+        return False
+    if signal is None:
+        return is_entangled(search, latest | apart)
+    return (signal.merit < _CLOSE and not signal.steps) or weighs_in(search, latest, signal.subject)
+
+
+def _suspect_for(
+    search: Search[Each], inquiry: Inquiry[Each], apart: Subjects, signal: Signal[Each], night: int
+) -> Suspect[Each] | None:
+    culprit, follows = _answer(search, inquiry.tracked, apart, signal, night)
+    found = [suspect.subject for suspect in inquiry.suspects]
+    if culprit is None or culprit in found:
+        return None
+    tracks = inquiry.tracked[culprit.kind]
+    tested = testable(tracks[0].days, night, search.model.options).sum()
+    if sum(subject.kind == culprit.kind for subject in found) >= most_outliers(tested):
+        return None
+    own = next((each for each in inquiry.signals if each.is_strong and each.subject == culprit), None)
+    own = own or weigh_subjects(search, tracks, night, np.array([culprit.code]))[0]._replace(steps=signal.steps)
+    return Suspect(own if search.one_sided else _with_its_shapes(own), signal.merit, follows)
 
 
 def _with_its_shapes(signal: Signal[Each]) -> Signal[Each]:

@@ -129,9 +129,19 @@ def strongest_first(signals: Iterable[Signal[Each]]) -> list[Signal[Each]]:
 
 
 def is_entangled(search: Search[Each], subjects: Subjects) -> bool:
-    """Whether the visits of these subjects weigh in what is found of others."""
-    model, fitted = search.model, search.model.covariates.fitted
-    if len(search.days) > 1 or model.is_crossed or model.visits.names["site"]:
-        return True
-    caseloads = np.bincount(model.visits.evaluator[:fitted], minlength=len(model.visits.evaluators))
-    return bool(caseloads[[subject.code for subject in subjects]].max(initial=0) > _SMALL_PART * fitted)
+    """Whether the visits of these subjects could weigh in what is found of anyone else."""
+    model = search.model
+    return bool(len(search.days) > 1 or model.is_crossed or model.visits.names["site"] or _has_large(model, subjects))
+
+
+def weighs_in(search: Search[Each], subjects: Subjects, other: SubjectCode) -> bool:
+    """The same for one other: whether they share a participant, an evaluator, a device or a site."""
+    visits = search.model.visits
+    theirs, own = visits.of_any(subjects), visits.of(other)
+    shared = (np.intersect1d(codes[theirs], codes[own]) for codes in (visits.participant, *visits.codes.values()))
+    return _has_large(search.model, subjects) or any((codes >= 0).any() for codes in shared)
+
+
+def _has_large(model: Model, subjects: Subjects) -> bool:
+    fitted = model.covariates.fitted
+    return any(model.visits.of(subject)[:fitted].sum() > _SMALL_PART * fitted for subject in subjects)

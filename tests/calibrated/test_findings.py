@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from support.calibrated import as_rows, flagged, hearing_rows, judge, only_flag, shifted
+from evalqc.detect.calibrated.attribution import find_suspects
+from evalqc.detect.calibrated.search import track_all
+from support.calibrated import as_rows, at_sites, flagged, hearing_rows, judge, only_flag, results_of, shifted
 
 FREQUENCIES = ("1 kHz", "4 kHz", "6 kHz", "8 kHz")
 
@@ -108,3 +110,13 @@ def test_a_participant_who_comes_back_shows_a_new_fault():
     assert not flagged(judge(rows))
     flag = only_flag(judge(shifted(rows, "evaluator == 'E04' and date > '2025-06-01'", 8)))
     assert (flag.evaluator, flag.detectors[0]) == ("E04", "recent")
+
+
+@pytest.mark.parametrize(("second", "rounds"), [("E01", 2), ("E04", 3)])
+def test_gross_faults_are_set_apart_in_one_round_unless_they_share_a_site(second, rounds):
+    rows = at_sites(hearing_rows(evaluators=24), 4)
+    ruling = results_of(shifted(rows, f"evaluator in ['E00', '{second}']", 40)).evidence.ruling
+    tracked = []
+    inquiry = find_suspects(ruling.search, ruling.night, lambda *given: tracked.append(given) or track_all(*given))
+    assert sorted(ruling.visits.name(suspect.subject) for suspect in inquiry.suspects) == ["E00", second]
+    assert len(tracked) == rounds
