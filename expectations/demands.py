@@ -129,7 +129,7 @@ class Unique:
     def failing(self, rows: pd.DataFrame) -> Mask:
         comparison = self.compare(rows)
         keys = comparison.keys[comparison.compared]
-        return comparison.spread_over_rows(np.bincount(keys)[keys] > 1)
+        return comparison.for_every_row(np.bincount(keys)[keys] > 1)
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class Comparison:
     keys: Numbers  # of each candidate
     compared: NDArray[np.intp]  # the candidates whose keys should all differ
 
-    def spread_over_rows(self, shares_key: Mask) -> Mask:
+    def for_every_row(self, shares_key: Mask) -> Mask:
         """From the compared rows that share a key to all the rows that fail."""
         sharing = self.compared[shares_key]
         if self.demand.copies_agree:

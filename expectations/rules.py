@@ -3,7 +3,7 @@
 import datetime as dt
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,21 @@ CENSORED = ("below_limit", "above_limit")
 VALUED = ("measured", "no_response", *CENSORED)  # the statuses of the measurements that are checked
 
 _VISIT = ("participant", "evaluator", "date", "partial_date", "occasion")
-# For each kind: its rule, what a value has to be, and the highest.
-_EVENTS = {"yes-no": ("value_yes_or_no", "yes or no", 1), "count": ("value_a_count", "a count of 0 or more", None)}
+
+
+class EventValues(NamedTuple):
+    """What the values of one kind of outcome can be."""
+
+    rule: str
+    each: str
+    together: str
+    highest: int | None = None
+
+
+EVENT_VALUES = {
+    "yes-no": EventValues("value_yes_or_no", "yes or no", "yes or no", highest=1),
+    "count": EventValues("value_a_count", "a count of 0 or more", "counts of 0 or more"),
+}
 
 
 @dataclass(frozen=True)
@@ -99,7 +112,7 @@ def _value_rules(study: Study) -> Iterator[Rule]:
 
 def _event_rules(study: Study) -> Iterator[Rule]:
     for kind, scope in _outcomes_by(study, lambda values: values.kind, unset=None).items():
-        name, wanted, highest = _EVENTS[kind]
+        name, wanted, _, highest = EVENT_VALUES[kind]
         demands: list[Demand] = [
             Within(column="value", low=0, high=highest, scope=scope),
             OnGrid(column="value", step=1, scope=scope),

@@ -110,7 +110,7 @@ class Validator:
         if len(shares_key):
             batch = rows[demand.columns].take(demand.candidates[comparison.compared])
             shares_key[self._unexpected(batch, [expectation])[0]] = True
-        return comparison.spread_over_rows(shares_key)
+        return comparison.for_every_row(shares_key)
 
     def _expectation(self, rule: Rule, demand: Demand) -> Any:
         severity = "warning" if rule.severity == "warning" else "critical"

@@ -75,7 +75,7 @@ def zero_line(x: Axis, legend: str) -> Curve:
     return Curve("centre", legend, [x.start, x.end], [0.0, 0.0])
 
 
-def spread_labels(names: Sequence[str], x: Numbers, y: Numbers) -> list[Label]:
+def place_labels(names: Sequence[str], x: Numbers, y: Numbers) -> list[Label]:
     """Labels for points at these shares of the axes, moved up or down until no two are on one line."""
     order = np.argsort(y, kind="stable")
     steps = _LABEL_GAP * np.arange(len(order))

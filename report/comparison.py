@@ -5,7 +5,7 @@ import pandas as pd
 
 from evalqc.detect.families import Family, Sums
 from evalqc.report.axes import caseload_axis, ratio_axis, shift_axis
-from evalqc.report.chart import Axis, Chart, Curve, Label, Numbers, Points, shortened, spread_labels, zero_line
+from evalqc.report.chart import Axis, Chart, Curve, Label, Numbers, Points, place_labels, shortened, zero_line
 from evalqc.report.privacy import FEWEST_PARTICIPANTS
 from evalqc.report.wording import Wording
 from evalqc.study.words import capitalised, counted
@@ -170,4 +170,4 @@ def _labels(rows: pd.DataFrame, x: Numbers, y: Numbers) -> list[Label]:
     """Name the flagged first, then the watched, each by size."""
     marked = rows.assign(size=rows["shift"].abs())[rows["status"] != "clear"]
     chosen = marked.sort_values(["status", "size"], ascending=[True, False]).head(_MOST_LABELS)
-    return spread_labels(list(chosen["evaluator"]), x[chosen.index], y[chosen.index])
+    return place_labels(list(chosen["evaluator"]), x[chosen.index], y[chosen.index])

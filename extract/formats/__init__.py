@@ -1,7 +1,9 @@
 """Read a file of any supported format into a table of text cells."""
 
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 
 from evalqc.errors import InputError
@@ -16,6 +18,12 @@ from evalqc.extract.formats.workbook import read_workbook
 
 __all__ = ["Request", "Table", "read_table"]
 
+_READERS: dict[str, Callable[[Request], Table]] = {
+    "text": read_delimited,
+    "workbook": read_workbook,
+    "parquet": lambda request: read_kept_table(request) if is_kept_table(request.path) else read_parquet(request),
+    **{kind: partial(read_statistical, kind=kind) for kind in KINDS},
+}
 _BY_SUFFIX = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat"), "text"),
     **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".ods"), "workbook"),
@@ -52,15 +60,11 @@ def read_table(request: Request) -> Table:
 
 def _read(request: Request, inner_name: str, layers: int) -> Table:
     kind = _format_of(request, inner_name)
-    if kind == "workbook" or (kind == "zip" and archives.is_workbook(request)):
-        return read_workbook(request)
+    if kind == "zip" and archives.is_workbook(request):
+        kind = "workbook"
     if kind in ("gzip", "zip"):
         return _read_packed(request, inner_name, kind, layers)
-    if kind in KINDS:
-        return read_statistical(request, kind)
-    if kind == "parquet":
-        return read_kept_table(request) if is_kept_table(request.path) else read_parquet(request)
-    return read_delimited(request)
+    return _READERS[kind](request)
 
 
 def _format_of(request: Request, name: str) -> str:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from evalqc.detect.terms import columns_in, parse_term
 from evalqc.errors import InputError, SettingsError
+from evalqc.expectations.rules import EVENT_VALUES
 from evalqc.extract import cells, limits
 from evalqc.extract.frames import columns
 from evalqc.extract.layout import Field, Layout, OutcomeColumn
@@ -40,10 +41,12 @@ class FrameSource:
         if not dropped.any():
             return {}
         rows, reasons, named = self.ingested.measurements[dropped], dispositions[dropped], self.study.columns
-        is_wrong = (rows["unreadable"] == "value") | (reasons.isin(_IMPOSSIBLE) & rows["value"].notna())
+        impossible = [values.rule for values in EVENT_VALUES.values()]
+        is_wrong = (rows["unreadable"] == "value") | (reasons.isin(impossible) & rows["value"].notna())
         for outcome, count in rows.loc[is_wrong, "outcome"].value_counts(sort=False).items():
             if count:
-                wanted = _WANTED[self.study.settings_of(outcome).kind]
+                kind = self.study.settings_of(outcome).kind
+                wanted = EVENT_VALUES[kind].together if kind else "numbers"
                 raise InputError(
                     f"The column {outcome} should hold {wanted}, but {count:,} of its cells do not. "
                     'Recode them, or make them missing with pandas.to_numeric(..., errors="coerce").'
@@ -65,10 +68,6 @@ class FrameSource:
             if name is not None and (own := left & lacks.to_numpy()).any():
                 counts[name], left = counts.get(name, 0) + int(own.sum()), left & ~own
         return counts
-
-
-_IMPOSSIBLE = ("value_yes_or_no", "value_a_count")
-_WANTED = {None: "numbers", "yes-no": "yes or no", "count": "counts of 0 or more"}
 
 
 def read_frame(

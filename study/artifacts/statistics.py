@@ -1,6 +1,7 @@
 """Tables written by fit and detect. Shifts and their 95% intervals are in the outcome's own units."""
 
 from evalqc.study.artifacts.columns import COUNT, DATE, LABEL, NUMBER, NUMBERS, TEXT, TEXTS, YES_NO, table
+from evalqc.study.options import PATTERNS
 
 _OUTCOME = (TEXT, "outcome name")
 _EVALUATOR = (TEXT, "evaluator id")
@@ -190,7 +191,7 @@ DETECT_SCHEMAS = {
         "One row for each pattern found in an evaluator, a device or a site.",
         **_SUBJECT,
         **_SITE,
-        pattern=(TEXT, "rounding, copied, uniform, noisy, missing, limit, wild or swapped"),
+        pattern=(TEXT, f"{', '.join(PATTERNS[:-1])} or {PATTERNS[-1]}"),
         feature=(TEXT, "the feature of a visit that shows it most clearly"),
         headline=(TEXT, "the finding in a few words, to follow the subject's name"),
         seen=(TEXT, "what was seen, in plain numbers"),

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evalqc.report.axes import shift_axis
-from evalqc.report.chart import shortened, spread_labels
+from evalqc.report.chart import place_labels, shortened
 from evalqc.report.closeup import charts_of
 from evalqc.report.comparison import drawable, funnel_chart
 from evalqc.report.figures import effects_figure
@@ -42,7 +42,7 @@ def test_an_axis_holds_zero_and_every_value_at_any_scale(values, power):
 
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=10))
 def test_labels_stay_inside_and_off_each_other(heights):
-    labels = spread_labels(["A"] * len(heights), np.zeros(len(heights)), np.array(heights))
+    labels = place_labels(["A"] * len(heights), np.zeros(len(heights)), np.array(heights))
     assert all(0 < label.text_y < 1 for label in labels)
     assert (np.diff([label.text_y for label in labels]) > 0.05).all()
 
