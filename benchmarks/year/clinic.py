@@ -20,8 +20,8 @@ from evalqc.study.cases import DATA_ENTRY, Case, read_cases
 from evalqc.study.life import read_pauses
 from evalqc.study.settings import load_study
 from evalqc.study.store import Store
-from evalqc.tasks.losses import accept_loss
-from evalqc.tasks.upkeep import pause_study
+from evalqc.tasks.monitoring.losses import accept_loss
+from evalqc.tasks.store.upkeep import pause_study
 
 COORDINATOR = "North clinic"
 

@@ -13,7 +13,7 @@ from evalqc.study.erased_list import ErasedList
 from evalqc.study.manifest import REPORT_FILE
 from evalqc.study.settings import load_study
 from evalqc.study.store import LATEST_REPORT
-from evalqc.tasks.kept_extracts import reduce_sources
+from evalqc.tasks.store.kept_extracts import reduce_sources
 
 NIGHTS, KEEP_DAYS, UNCHANGED_SHARE = 3652, 90, 0.05
 
