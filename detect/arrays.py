@@ -32,6 +32,13 @@ def sums(codes: Codes, weights: Floats, size: int) -> Floats:
     return totals
 
 
+def running_sums(values: Floats | Mask) -> Floats:
+    """Along the last axis: the sum before each entry, and last, of all."""
+    running = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, out=running[..., 1:])
+    return running
+
+
 def count_in_rows(chosen: Mask) -> Codes:
     """(rows, n) gives (rows,). NumPy counts a whole row many times faster than it counts along an axis."""
     if chosen.shape[1] < _LONG_ROW:

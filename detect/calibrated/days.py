@@ -5,12 +5,10 @@ to, but not including, its `stop`. Visits that name no subject of the kind belon
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, combined, is_first, ratio
+from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, combined, is_first, ratio, running_sums
 from evalqc.detect.calibrated.scores.covariates import Covariates
 from evalqc.detect.calibrated.visits import MAIN_SHARE, Sequences, Visits
 from evalqc.detect.options import Options
@@ -27,9 +25,14 @@ class Batches:
     """Subject by subject, in order of time. A batch that goes on after the refit has a further part for each night."""
 
     of_visit: Grouping
-    day: Codes  # on which each begins
+    day: Grouping  # on which each begins
+    subject: Codes
+    is_fitted: Mask
     is_batch: Mask  # visits with neither a date nor a named batch share nothing
     parts: Sequences | None  # of one batch; None where a batch is a day
+
+    def by_day(self, by_batch: Floats) -> Floats:
+        return by_batch if self.parts is None else self.day.sum(by_batch)
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,9 @@ class WorkingDays:
         """Of subjects, with the extra one."""
         return len(self.opening) - 1
 
-    def for_each_day(self, by_subject: NDArray[Any]) -> NDArray[Any]:
-        """(..., subjects) gives (..., days)."""
-        return by_subject.repeat(np.diff(self.opening), axis=-1)
+    def so_far(self, by_day: Floats) -> Floats:
+        """Along the last axis: the sum of the subject's days up to and including each."""
+        return _so_far(by_day, self.opening)
 
     def stops(self, night: int) -> Codes:
         """Of each subject's days up to that night."""
@@ -93,24 +96,13 @@ def arrange_days(visits: Visits, covariates: Covariates, kind: Kind) -> WorkingD
     keys, day = np.unique(code * nights + visits.night, return_inverse=True)
     (subject, night), of_visit = np.divmod(keys, nights), Grouping(day, len(keys))
     opening, pairs = np.searchsorted(subject, np.arange(count + 1)), visits.pairs(kind)
+    homes, by_subject = _find_homes(visits, code, count, fitted, kind), Grouping(code[:fitted], count)
 
-    def so_far(by_visit: Floats | Mask) -> Floats:
-        running = np.zeros((len(by_visit), len(keys) + 1))
-        np.cumsum(of_visit.sum(by_visit), axis=1, out=running[:, 1:])
-        return running[:, 1:] - running[:, opening[subject]]
-
-    homes = _find_homes(visits, code, count, fitted, kind)
+    # The first row counts the visits, and the others add up their covariates.
     case_mix = np.vstack([visits.measured, covariates.design[1:]]) * covariates.usable
-    totals, usual = so_far(case_mix), Grouping(code[:fitted], count).sum(case_mix[:, :fitted])
-    # Not a case mix of one's own.
-    usual /= 1 + ((covariates.within_root @ ratio(usual[1:], usual[0])) ** 2).sum(axis=0) ** 2
-    usual = homes.total(usual)
-    unusual = totals[1:] / np.maximum(totals[0], 1) - ratio(usual[1:], usual[0])[:, subject]
-    people = len(visits.evaluators)
-    staff: Floats | Codes = np.zeros(count)
-    if kind != "evaluator":
-        staff = np.bincount(code[:fitted] * people + visits.evaluator[:fitted], minlength=count * people)
-    staff = ratio(staff.reshape(count, -1), staff.reshape(count, -1).sum(axis=1, keepdims=True))
+    own, usual = _so_far(of_visit.sum(case_mix), opening), _usual_case_mix(case_mix, by_subject, homes, covariates)
+    unusual = own[1:] / np.maximum(own[0], 1) - usual[:, subject]
+    staff = np.zeros((count, 1)) if kind == "evaluator" else _shares_of_staff(visits, by_subject)
     return WorkingDays(
         kind=kind,
         of_visit=of_visit,
@@ -120,7 +112,7 @@ def arrange_days(visits: Visits, covariates: Covariates, kind: Kind) -> WorkingD
         subject=subject,
         night=night,
         visits_before=np.append(0, np.cumsum(np.bincount(day))),
-        participants=so_far(is_first(pairs)[None])[0].astype(np.intp),
+        participants=_so_far(of_visit.sum(is_first(pairs)[None])[0], opening).astype(np.intp),
         leverage=((covariates.error_root @ unusual) ** 2).sum(axis=0),
         is_separable=(((covariates.within_root @ unusual) ** 2).sum(axis=0) <= _MOST_LEVERAGE) | (kind == "site"),
         opening=opening,
@@ -149,23 +141,49 @@ def _find_homes(visits: Visits, code: Codes, count: int, fitted: int, kind: Kind
         return Homes.of_none(count)
     width, known = len(visits.names["site"]) + 2, is_first(code)
     known[:fitted] = True
-    counts = np.bincount((code * width + visits.codes["site"] + 1)[known], minlength=count * width).reshape(
-        count, width
-    )
+    cell = code * width + visits.codes["site"] + 1
+    counts = np.bincount(cell[known], minlength=count * width).reshape(count, width)
     roams = 2 * counts.max(axis=1) <= counts.sum(axis=1)
     return Homes(Grouping(np.where(roams, width - 1, counts.argmax(axis=1)), width), roams)
 
 
+def _so_far(by_day: Floats, opening: Codes) -> Floats:
+    running = running_sums(by_day)
+    return running[..., 1:] - running[..., opening[:-1]].repeat(np.diff(opening), axis=-1)
+
+
+def _usual_case_mix(case_mix: Floats, by_subject: Grouping, homes: Homes, covariates: Covariates) -> Floats:
+    """(covariates, subjects): the means at each one's home. Whoever has a case mix of their own hardly counts."""
+    totals = by_subject.sum(case_mix[:, : covariates.fitted])
+    leverage = ((covariates.within_root @ ratio(totals[1:], totals[0])) ** 2).sum(axis=0)
+    at_home = homes.total(totals / (1 + leverage**2))
+    return ratio(at_home[1:], at_home[0])
+
+
+def _shares_of_staff(visits: Visits, by_subject: Grouping) -> Floats:
+    """(subjects, evaluators): the share of a device's or a site's visits that each evaluator made."""
+    people, evaluator = len(visits.evaluators), visits.evaluator[: len(by_subject.codes)]
+    counts = np.bincount(by_subject.codes * people + evaluator, minlength=by_subject.size * people).reshape(-1, people)
+    return ratio(counts, counts.sum(axis=1, keepdims=True))
+
+
 def _arrange_batches(visits: Visits, days: Grouping, code: Codes, fitted: int) -> Batches:
-    is_named = visits.batch >= 0
-    if not is_named.any():
-        return Batches(days, np.arange(days.size), np.bincount(days.codes, visits.dated) > 0, None)
-    batch = combined(code, np.where(is_named, days.size + visits.batch, days.codes))
-    part = combined(batch, np.maximum(visits.night, visits.night[fitted - 1]))
-    first = np.flatnonzero(is_first(part))
-    order = np.lexsort((visits.batch[first], days.codes[first]))
-    first = first[order]
-    of_visit = Grouping(np.argsort(order)[part], len(order))
+    is_named, refit = visits.batch >= 0, visits.night[fitted - 1]
+    if is_named.any():
+        batch = combined(code, np.where(is_named, days.size + visits.batch, days.codes))
+        part = combined(batch, np.maximum(visits.night, refit))
+        first = np.flatnonzero(is_first(part))  # one visit of each
+        order = np.lexsort((visits.batch[first], days.codes[first]))
+        first = first[order]
+        of_visit, parts = Grouping(np.argsort(order)[part], len(order)), Sequences(batch[first], visits.night[first])
+    else:
+        first, of_visit, parts = np.empty(days.size, dtype=np.intp), days, None
+        first[days.codes] = np.arange(len(visits))
     return Batches(
-        of_visit, days.codes[first], (is_named | visits.dated)[first], Sequences(batch[first], visits.night[first])
+        of_visit=of_visit,
+        day=Grouping(days.codes[first], days.size),
+        subject=code[first],
+        is_fitted=visits.night[first] <= refit,
+        is_batch=(is_named | visits.dated)[first],
+        parts=parts,
     )

@@ -7,18 +7,17 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, ratio
+from evalqc.detect.arrays import Codes, Floats, Grouping, Mask
 from evalqc.detect.calibrated.days import WorkingDays
 from evalqc.detect.calibrated.scores.bounds import ScoreCurve, Scores
 from evalqc.detect.calibrated.scores.model import Model
-from evalqc.detect.calibrated.spread import UNKNOWN, estimate_spread, find_centres
+from evalqc.detect.calibrated.spread import estimate_offsets
 from evalqc.detect.calibrated.visits import Subjects, Visits
-from evalqc.detect.calibrated.weights import arrange_periods, less_periods, weigh
-from evalqc.detect.families import EMPTY, Family, Sums
+from evalqc.detect.calibrated.weights import arrange_periods, less_periods, weigh_days
+from evalqc.detect.families import Family, Sums
 from evalqc.study.parts import by_visits
 from evalqc.study.subject import Kind
 
-_NOISE_DOUBT = 4.0  # a subject's own variance is discounted by sqrt(this / squares), a little over one standard error
 _TURNOVER = 0.4  # of what a device's or a site's level would move by if all its users were new
 
 
@@ -48,9 +47,7 @@ class Series(NamedTuple):
     # Over the members' days before each night, less each member's `level`:
     everyone: Sums
     # By day:
-    noise: NDArray[
-        np.float32
-    ]  # the subject's own variance so far over the pooled one, or 1 where it is not clearly larger
+    noise: NDArray[np.float32]  # N
     # By subject, as of the refit:
     levels: Floats  # their mean score, shrunk to the centre
     centres: Floats  # where their offset is expected to lie,
@@ -122,83 +119,34 @@ def add_up(
     counted: Mask,
     staff_spread: Floats | float,
 ) -> Series:
-    options, batches = model.options, days.batches
+    """Visits that are not `counted` belong to a subject of another kind who is set apart."""
     if not counted.all():
-        by_visit = ("pulls", "weights", "expected", "trials")
-        scores = scores._replace(
-            **{name: each * counted for name in by_visit if (each := getattr(scores, name)) is not None}
-        )
-    by_batch = batches.of_visit.sum(scores.pulls), batches.of_visit.sum(scores.weights)
-    weighed = weigh(scores, by_batch, family, days, members, options)
-    factors = None if batches.parts is None else batches.of_visit.broadcast(weighed.factors)
+        by_visit = {name: getattr(scores, name) for name in Sums._fields}
+        scores = scores._replace(**{name: each * counted for name, each in by_visit.items() if each is not None})
+    daily, steady, shown, noise, variances = weigh_days(scores, family, days, members, model.options)
+    sums, steady = _running_sums(daily), steady and _running_sums(steady)
+    seen = between(steady or sums, days.opening[:-1], days.fitted_stop)
+    offsets = estimate_offsets(_transposed(seen), scores, family, days, members, model.options)
 
-    def by_day(by_visit: Floats) -> Floats:
-        return (
-            days.of_visit.sum(by_visit) * weighed.factors if factors is None else days.of_visit.sum(by_visit * factors)
-        )
-
-    pulls, weights = (each * weighed.factors for each in by_batch) if factors is None else map(by_day, scores[:2])
-    sums = Sums(
-        _running(pulls),
-        _running(weights),
-        *(None if each is None else _running(by_day(each)) for each in (scores.expected, scores.trials)),
-    )
-    steady, shown = None, weights
-    if scores.steady is not None:
-        steady = Sums(
-            *(_running(by_day(each * scores.steady)) for each in (scores.pulls, scores.weights * scores.steady))
-        )
-        shown = by_day(scores.weights * scores.steady)
-
-    noise = np.ones((len(days.night), len(pulls)), dtype=np.float32)
-    if not family.counts_events:
-        on_day = Grouping(batches.day, len(days.night))
-        squares, counts = (
-            _running(each if batches.parts is None else on_day.sum(each)) for each in (weighed.squares, weighed.counts)
-        )
-        first = days.for_each_day(days.opening[:-1])
-        counts = np.maximum(counts[1:] - counts.take(first, axis=0), 1)
-        mean_square = (squares[1:] - squares.take(first, axis=0)) / counts
-        np.maximum(mean_square - np.sqrt(_NOISE_DOUBT / counts), 1, out=noise)
-
-    opening, stop = days.opening[:-1], days.fitted_stop
-    seen = between(steady or sums, opening, stop)
-    means, variances = family.estimate(seen, 0, 0)
-    variances = variances + days.leverage[stop - 1, None] * scores.scatter.T**2
-    usual = (seen.weights > EMPTY) & (members & days.is_separable[stop - 1])[:, None]
-    spread = scores.spread
-    if np.isnan(spread).any():
-        spread = estimate_spread(means.T, variances.T, usual.T, scores.ordinary, days.homes, quantile=family.quantile)
-        spread = np.minimum(spread, scores.widest)
-    centres, doubts = (
-        each.T for each in find_centres(means.T, variances.T + spread**2, usual.T, days.homes, options, family)
-    )
-    if days.kind == "site":  # sites differ for good reasons
-        centres, doubts = 0 * centres, np.full(doubts.shape, UNKNOWN)
-
-    linear = ratio(seen.pulls, seen.weights)
-    typical = ratio((seen.pulls * usual).sum(axis=0), (seen.weights * usual).sum(axis=0))
-    typical = typical if family.counts_events else centres
-    levels = linear - (linear - typical) / np.maximum((linear - typical) ** 2 * seen.weights, 1)  # James and Stein's
-    on_night, is_member = Grouping(days.night, len(model.visits.dates)), days.for_each_day(members)
-    rest = (pulls - shown * days.for_each_day(levels.T)) * is_member
-    is_fitted = days.night <= model.refit
-    nights = is_fitted & batches.is_batch if batches.parts is None else is_fitted
+    on_night, is_member = Grouping(days.night, len(model.visits.dates)), members[days.subject]
+    less_levels = daily.pulls - shown * offsets.levels.take(days.subject, axis=1)
+    everyone = Sums(on_night.sum(less_levels * is_member), on_night.sum(daily.weights * is_member))
+    nights = (days.night <= model.refit) & (days.batches.parts is not None or days.batches.is_batch)
     return Series(
         sums=sums,
         steady=steady,
         showing=None if steady is None else _running(shown),
-        everyone=Sums(_running(on_night.sum(rest)), _running(on_night.sum(weights * is_member))),
-        noise=noise,
-        levels=levels,
-        centres=centres,
-        doubts=doubts,
-        turnover=_TURNOVER * days.concentration[:, None] * np.square(staff_spread) + np.zeros(centres.shape),
-        spread=spread.T,
+        everyone=_running_sums(everyone),
+        noise=np.ascontiguousarray(noise.T),
+        levels=offsets.levels.T,
+        centres=offsets.centres.T,
+        doubts=offsets.doubts.T,
+        turnover=_TURNOVER * days.concentration[:, None] * np.square(staff_spread) + np.zeros(seen.pulls.shape),
+        spread=offsets.spread.T,
         visit_variance=scores.scatter.T**2,
-        step=(weights @ nights / nights.sum())[None] if nights.any() else scores.scatter.T**-2,
-        correlation=weighed.correlation.T,
-        freedom=weighed.freedom.T,
+        step=(daily.weights @ nights / nights.sum())[None] if nights.any() else scores.scatter.T**-2,
+        correlation=variances.correlation.T,
+        freedom=variances.freedom.T,
         size=scores.size.T,
         service=scores.service.T,
         skew=scores.skew.T,
@@ -219,6 +167,14 @@ def only(track: Track[Each], row: int) -> Track[Each]:
         return field[:, row : row + 1] if isinstance(field, np.ndarray) else None
 
     return replace(track, channels=track.channels[row : row + 1], curves=cut(track.curves), series=cut(track.series))
+
+
+def _transposed(sums: Sums) -> Sums:
+    return Sums._make(None if each is None else each.T for each in sums)
+
+
+def _running_sums(by_day: Sums) -> Sums:
+    return Sums._make(None if each is None else _running(each) for each in by_day)
 
 
 def _running(by_day: Floats) -> Floats:

@@ -1,11 +1,14 @@
 """Ordinary differences: a subject's offset is N(centre, spread^2). A few outliers hardly move either."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from evalqc.detect.arrays import TINY, Floats, Mask, ratio
-from evalqc.detect.calibrated.days import Homes
+from evalqc.detect.calibrated.days import Homes, WorkingDays
 from evalqc.detect.calibrated.scores import robust
-from evalqc.detect.families import Family
+from evalqc.detect.calibrated.scores.bounds import Scores
+from evalqc.detect.families import EMPTY, Family, Sums
 from evalqc.detect.options import Options
 from evalqc.detect.trimming import kept_after_trimming
 
@@ -19,6 +22,40 @@ _STEPS = 32  # of the grid on which the posterior is summed
 _LOWEST, _HIGHEST = 0.3, 20.0  # its ends, as multiples of the smallest and the largest plausible spread
 
 
+class Offsets(NamedTuple):
+    """(channels, subjects), as of the refit."""
+
+    spread: Floats  # tau; one column
+    centres: Floats  # c
+    doubts: Floats  # the variance of c
+    levels: Floats  # the subject's own mean score, shrunk towards the centre
+
+
+def estimate_offsets(
+    seen: Sums, scores: Scores, family: Family, days: WorkingDays, members: Mask, options: Options
+) -> Offsets:
+    """`seen` are each subject's sums up to the refit."""
+    last = days.fitted_stop - 1
+    means, variances = family.estimate(seen, 0, 0)
+    variances = variances + days.leverage[last] * scores.scatter**2
+    usual = (seen.weights > EMPTY) & members & days.is_separable[last]
+    spread = scores.spread
+    if np.isnan(spread).any():
+        spread = estimate_spread(means, variances, usual, scores.ordinary, days.homes, quantile=family.quantile)
+        spread = np.minimum(spread, scores.widest)
+    if days.kind == "site":  # sites differ for good reasons
+        centres, doubts = np.zeros(means.shape), np.full(means.shape, UNKNOWN)
+    else:
+        centres, doubts = find_centres(means, variances + spread**2, usual, days.homes, options, family)
+
+    # James and Stein: a mean that is z standard errors out keeps the share 1 - 1 / z^2 of that distance.
+    own, typical = ratio(seen.pulls, seen.weights), centres
+    if family.counts_events:  # their centres are on the link's scale, and their scores are not
+        typical = ratio((seen.pulls * usual).sum(axis=1), (seen.weights * usual).sum(axis=1))[:, None]
+    levels = own - (own - typical) / np.maximum((own - typical) ** 2 * seen.weights, 1)
+    return Offsets(spread, centres, doubts, levels)
+
+
 def find_centres(
     means: Floats, variances: Floats, members: Mask, homes: Homes, options: Options, family: Family
 ) -> tuple[Floats, Floats]:
@@ -28,11 +65,8 @@ def find_centres(
     is extreme, and the two about cancel.
     """
     precisions = members / variances
-    weights = (
-        precisions * kept_after_trimming(means, members, options.trim, options.trim_count)
-        if homes.sites.size == 1
-        else precisions
-    )
+    kept = kept_after_trimming(means, members, options.trim, options.trim_count) if homes.sites.size == 1 else members
+    weights = precisions * kept
     is_alone = homes.total(members) - members < 1
     centres = ratio(homes.total(weights * means) - weights * means, homes.total(weights) - weights)
     others = homes.total(precisions) - precisions
@@ -63,26 +97,34 @@ def estimate_spread(
     if less_extreme:
         kept[np.arange(len(kept)), (_about_centre(means, members / sds**2, homes)[0] / sds**2).argmax(axis=1)] = False
     squares, freedom = _about_centre(means, kept / sds**2, homes)
+    edges, masses = _posterior(squares, freedom, variances, scale)
+    share = 1 - (_ONE_IN / (freedom.sum(axis=1) + 1)).clip(*_BEYOND) if quantile is None else quantile
+    return _quantile(edges, masses, share)[:, None]
 
+
+def _posterior(squares: Floats, freedom: Floats, variances: Floats, scale: Floats) -> tuple[Floats, Floats]:
+    """The edges of a grid of spreads, and the mass between them: prior x exp(-deviance / 2), where
+
+    deviance = sum of freedom x (log(variance + spread^2) + square / (variance + spread^2))
+    """
     total = freedom.sum(axis=1, keepdims=True)
-    lowest = _LOWEST * np.minimum(
-        scale, np.sqrt(ratio(np.maximum(total, 1), np.maximum(freedom / variances, TINY).sum(axis=1, keepdims=True)))
-    )
-    highest = np.maximum(scale, np.sqrt(ratio((freedom * squares).sum(axis=1, keepdims=True), total)))
-    edges = lowest * (highest * (1 + _HIGHEST / np.sqrt(1 + total)) / lowest) ** np.linspace(0, 1, _STEPS + 1)
+    chance = np.sqrt(ratio(np.maximum(total, 1), np.maximum(freedom / variances, TINY).sum(axis=1, keepdims=True)))
+    seen = np.sqrt(ratio((freedom * squares).sum(axis=1, keepdims=True), total))
+    lowest, highest = _LOWEST * np.minimum(scale, chance), np.maximum(scale, seen) * (1 + _HIGHEST / np.sqrt(1 + total))
+    edges = lowest * (highest / lowest) ** np.linspace(0, 1, _STEPS + 1)
     edges[:, 0] = 0
     whole = variances[:, None] + ((edges[:, :-1] + edges[:, 1:]) / 2)[:, :, None] ** 2
     deviances = ((np.log(whole) + squares[:, None] / whole) @ freedom[:, :, None])[:, :, 0]
     prior = edges / np.sqrt(2 * scale**2 + edges**2)  # its distribution function
-    masses = np.diff(prior) * np.exp((deviances.min(axis=1, keepdims=True) - deviances) / 2)
+    return edges, np.diff(prior) * np.exp((deviances.min(axis=1, keepdims=True) - deviances) / 2)
+
+
+def _quantile(edges: Floats, masses: Floats, share: Floats | float) -> Floats:
+    """Of each row, with its mass spread evenly between the edges."""
     passed = np.cumsum(masses, axis=1)
-    if quantile is None:
-        wanted = (1 - (_ONE_IN / (total[:, 0] + 1)).clip(*_BEYOND)) * passed[:, -1]
-    else:
-        wanted = quantile * passed[:, -1]
+    wanted = share * passed[:, -1]
     at = np.arange(len(masses)), (passed < wanted[:, None]).sum(axis=1).clip(max=_STEPS - 1)
-    overshoot = np.diff(edges)[at] * (passed[at] - wanted) / np.maximum(masses[at], np.finfo(float).tiny)
-    return (edges[:, 1:][at] - overshoot)[:, None]
+    return edges[:, 1:][at] - np.diff(edges)[at] * (passed[at] - wanted) / np.maximum(masses[at], np.finfo(float).tiny)
 
 
 def _medians(means: Floats, members: Mask, homes: Homes) -> Floats:
@@ -98,6 +140,5 @@ def _about_centre(means: Floats, weights: Floats, homes: Homes) -> tuple[Floats,
     totals = homes.total(weights)
     totals = np.where(totals > 0, totals, 1)
     freedom = np.where(weights > 0, 1 - weights / totals, 0)
-    return np.where(
-        freedom > np.sqrt(TINY), ratio((means - homes.total(weights * means) / totals) ** 2, freedom), 0
-    ), freedom
+    squares = (means - homes.total(weights * means) / totals) ** 2
+    return np.where(freedom > np.sqrt(TINY), ratio(squares, freedom), 0), freedom

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, combined, distinct_members, is_first
+from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, combined, distinct_members, is_first, running_sums
 from evalqc.study.subject import Kind
 
 KINDS: tuple[Kind, ...] = ("evaluator", "device", "site")
@@ -173,14 +173,14 @@ class Sequences:
 
     def earlier(self, values: Floats | Mask) -> Floats:
         """Over earlier nights."""
-        running = self._running(values)
+        running = running_sums(values.take(self._order, axis=-1))
         sums = np.zeros(values.shape)
         sums[..., self._order] = running.take(self._dawn, axis=-1) - running.take(self._opening, axis=-1)
         return sums
 
     def same_night(self, values: Floats | Mask) -> Floats:
         """Over the same night, the visit itself included."""
-        running = self._running(values)
+        running = running_sums(values.take(self._order, axis=-1))
         sums = values.astype(np.float64)
         sums[..., self._order] = running.take(self._dusk, axis=-1) - running.take(self._dawn, axis=-1)
         return sums
@@ -190,11 +190,6 @@ class Sequences:
         latest = np.full(self._size, -1)
         latest[self._order] = np.where(self._dawn > self._opening, self._order[self._dawn - 1], -1)
         return latest
-
-    def _running(self, values: Floats | Mask) -> Floats:
-        running = np.zeros((*values.shape[:-1], len(self._order) + 1))
-        np.cumsum(values.take(self._order, axis=-1), axis=-1, out=running[..., 1:])
-        return running
 
 
 @dataclass(frozen=True)

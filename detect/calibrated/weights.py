@@ -1,16 +1,17 @@
 """What visits share, and is nobody's fault: the period in which they were made, their batch and their participant."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from evalqc.detect.arrays import TINY, Codes, Floats, Grouping, Mask, ratio
-from evalqc.detect.calibrated.days import WorkingDays
+from evalqc.detect.arrays import TINY, Codes, Floats, Grouping, Mask, ratio, running_sums
+from evalqc.detect.calibrated.days import Batches, WorkingDays
 from evalqc.detect.calibrated.scores.bounds import Scores
 from evalqc.detect.calibrated.thresholds import USUAL_RARITY, caution
 from evalqc.detect.calibrated.visits import Visits
-from evalqc.detect.families import Family
+from evalqc.detect.families import Family, Sums
 from evalqc.detect.options import Options
 from evalqc.detect.sidak import sidak
 
@@ -26,6 +27,7 @@ _STEP_FREEDOM = 2 / 3  # successive steps share a batch, so each tells less than
 _LEAST_FREEDOM = 8.0  # with only a few batches, the caution for their number would hide even a gross fault
 _PRIOR_BETWEEN, _PRIOR_STEPS = 0.4, 3.0  # omega^2 in variances of one visit, and as how many steps that counts
 _LATER_PART = 0.75  # of the weight of a batch's later part, which pays for not weighing all its parts alike
+_NOISE_DOUBT = 4.0  # a subject's own variance is discounted by sqrt(this / squares), a little over one standard error
 
 
 @dataclass(frozen=True)
@@ -38,31 +40,53 @@ class Period:
     trust: Floats  # (nights,): a period that one evaluator fills says nothing about the study, and a short one little
 
 
+class BatchSums(NamedTuple):
+    """(channels, batches)."""
+
+    pulls: Floats
+    weights: Floats  # W
+    squares: Floats  # weighted, of the visits about their batch's mean
+    companions: Floats  # its visits but one, which is the freedom of those squares
+    steps: Floats  # (mean - last mean)^2 x precision, from the subject's last batch
+    precisions: Floats  # of that step, W W' / (W + W'); 0 where there is none
+
+
+class BatchVariances(NamedTuple):
+    """(channels, 1). The mean of a batch of weight W has the variance s^2 / W + omega^2."""
+
+    within: Floats  # s^2
+    between: Floats  # omega^2
+    correlation: Floats  # of two visits of one batch
+    freedom: Floats  # of the variance of a subject's mean
+
+
 class Weighed(NamedTuple):
-    factors: Floats  # (channels, batches): by which the pulls and weights of each are multiplied
-    squares: Floats  # (channels, batches): squared deviates, within the batch and from the one before
-    counts: Floats  # (channels, batches): how many
-    correlation: Floats  # (channels, 1): within a batch
-    freedom: Floats  # (channels, 1)
+    """(channels, days): the scores of each working day, with weights that allow for what its visits share."""
+
+    sums: Sums
+    steady: Sums | None  # of s w z and s^2 w, where s is how much of an offset shows; None where all of it does
+    shown: Floats  # of s w
+    noise: NDArray[np.float32]  # N, as of that day
+    variances: BatchVariances
 
 
 def arrange_periods(visits: Visits, against: Codes, usual: Mask) -> list[Period]:
     """A visit without a date has no period."""
-    periods, nights, evaluators = [], len(visits.dates), len(visits.evaluators)
-    day = visits.night * evaluators + visits.evaluator
-    for applies in (visits.dated & (against == each) for each in range(against.max() + 1)):
-        if applies.any():
-            sizes, running = np.bincount(day, applies & usual, nights * evaluators), np.zeros((nights + 1, evaluators))
-            np.cumsum(np.minimum(sizes, _MOST_FROM_ONE_DAY).reshape(nights, evaluators), axis=0, out=running[1:])
-            passed = running.sum(axis=1)
-            first = np.maximum(np.searchsorted(passed, passed[1:] - _PERIOD_VISITS, side="right") - 1, 0)
-            shares, held = running[1:] - running[first], passed[1:] - passed[first]
-            effective = ratio(held**2, np.einsum("ne,ne->n", shares, shares))  # number of evaluators
-            counted = (applies & usual) * np.minimum(_MOST_FROM_ONE_DAY / np.maximum(sizes[day], 1), 1)
-            periods.append(
-                Period(applies, counted, first, (effective - 1).clip(0, 1) * np.minimum(held / _PERIOD_VISITS, 1))
-            )
-    return periods
+    strata = (visits.dated & (against == each) for each in range(against.max() + 1))
+    return [_period_of(visits, applies, applies & usual) for applies in strata if applies.any()]
+
+
+def _period_of(visits: Visits, applies: Mask, usual: Mask) -> Period:
+    nights, evaluators = len(visits.dates), len(visits.evaluators)
+    day = visits.evaluator * nights + visits.night
+    sizes = np.bincount(day, usual, evaluators * nights)
+    running = running_sums(np.minimum(sizes, _MOST_FROM_ONE_DAY).reshape(evaluators, nights))
+    passed = running.sum(axis=0)
+    first = np.maximum(np.searchsorted(passed, passed[1:] - _PERIOD_VISITS, side="right") - 1, 0)
+    shares, held = running[:, 1:] - running[:, first], passed[1:] - passed[first]
+    effective_evaluators = ratio(held**2, (shares**2).sum(axis=0))
+    trust = (effective_evaluators - 1).clip(0, 1) * np.minimum(held / _PERIOD_VISITS, 1)
+    return Period(applies, usual * np.minimum(_MOST_FROM_ONE_DAY / np.maximum(sizes[day], 1), 1), first, trust)
 
 
 def less_periods(scores: Scores, visits: Visits, periods: list[Period]) -> Scores:
@@ -70,12 +94,8 @@ def less_periods(scores: Scores, visits: Visits, periods: list[Period]) -> Score
     pulls, expected = scores.pulls, scores.expected
     shared = pulls if scores.own is None else pulls - scores.own
     for period in periods:
-        totals = np.zeros((2, len(pulls), len(visits.dates) + 1))
-        for running, entries in zip(totals, (shared, scores.weights), strict=True):
-            np.cumsum(
-                np.add.reduceat(entries * period.counted, visits.counts_before[:-1], axis=1), axis=1, out=running[:, 1:]
-            )
-        taken = (ratio(*(totals[:, :, 1:] - totals[:, :, period.first])) * period.trust).take(visits.night, axis=1)
+        means = ratio(_over_period(shared, visits, period), _over_period(scores.weights, visits, period))
+        taken = (means * period.trust).take(visits.night, axis=1)
         taken *= scores.weights if period.applies.all() else scores.weights * period.applies
         if expected is not None:
             room = np.inf if scores.trials is None else scores.trials - expected
@@ -85,69 +105,119 @@ def less_periods(scores: Scores, visits: Visits, periods: list[Period]) -> Score
     return scores._replace(pulls=pulls, expected=expected)
 
 
-def weigh(
-    scores: Scores, sums: tuple[Floats, Floats], family: Family, days: WorkingDays, members: Mask, options: Options
-) -> Weighed:
-    """`sums` are the pulls and weights of each batch. A batch of weight W has the variance s^2 / W + omega^2.
+def _over_period(by_visit: Floats, visits: Visits, period: Period) -> Floats:
+    """(channels, nights): the sum over each night's period."""
+    running = running_sums(np.add.reduceat(by_visit * period.counted, visits.counts_before[:-1], axis=1))
+    return running[:, 1:] - running[:, period.first]
 
-    s^2 comes from the scatter within batches, and omega^2 from the steps between a subject's successive batches, which
-    a fault hardly enters. Both rest on the `members`' batches up to the refit.
-    """
-    (pulls, weights), batches = sums, days.batches
+
+def weigh_days(scores: Scores, family: Family, days: WorkingDays, members: Mask, options: Options) -> Weighed:
+    """What is estimated rests on the `members`' batches up to the refit."""
+    batches = days.batches
+    sums = _sum_batches(scores, days)
+    usual = (members[batches.subject] & batches.is_fitted).astype(np.float64)
+    variances = _estimate_variances(sums, usual, batches.is_batch, scores.freedom, family, options)
     rarity = USUAL_RARITY if options.nightly else float(sidak(days.count, options.alpha))
-    subject, means = days.subject[batches.day], ratio(pulls, weights)
-    usual = (members[subject] & (batches.day < days.fitted_stop[subject])).astype(np.float64)
-    within = np.maximum(batches.of_visit.sum(ratio(scores.pulls**2, scores.weights)) - pulls * means, 0)
-    inside = np.maximum(batches.of_visit.sum(scores.weights > 0) - 1, 0)
-    steps, precisions = _steps(means, weights * batches.is_batch, subject)
-    has_step, tamed = precisions > 0, steps * precisions
-    step_count, inside_count = has_step @ usual, inside @ usual
-    for _ in range(2):
-        typical = np.maximum(ratio(tamed @ usual, step_count), 1)[:, None]
-        tamed = np.where(tamed > _LARGEST_STEP * typical, typical, tamed)
+    factors = _batch_factors(sums.weights, variances, batches)
+    factors /= caution(variances.freedom, rarity) * scores.overlap * _repeat_effect(scores, days, members)
 
-    alone = ratio(within @ usual, inside_count)
-    pooled = ratio(within @ usual + tamed @ usual, inside_count + step_count)
-    variance = np.where(inside_count > 0, np.minimum(alone, pooled), pooled).clip(_LEAST_VARIANCE)
-    variance = np.ones(len(pulls)) if family.counts_events else variance
-    between = ratio(np.maximum(tamed @ usual - variance * step_count, 0), 2 * precisions @ usual)
-    visit_count = inside_count + (weights > 0) @ usual
-    one_visit = ratio(visit_count, weights @ usual)
-    if options.spread_in_force != "none":  # until a subject has had two batches, nothing shows how much they differ
-        shortfall = np.maximum(_PRIOR_BETWEEN * variance * one_visit - between, 0)
-        between += _PRIOR_STEPS / (_PRIOR_STEPS + step_count) * shortfall
-    between = np.maximum(between, _LEAST_EVENT_CORRELATION * one_visit * family.counts_events)
-    # Where most visits have companions, the variance of a mean is known only from the number of batches.
-    companions = ratio((inside * batches.is_batch) @ usual, visit_count) * (step_count > 0)
-    freedom = np.minimum(
-        np.minimum(scores.freedom[:, 0], inside_count + _STEP_FREEDOM * step_count),
-        np.maximum(_STEP_FREEDOM * np.maximum(step_count, 1) / np.maximum(companions**2, TINY), _LEAST_FREEDOM),
-    )[:, None]
-    variance, shared = variance[:, None], between[:, None] * batches.is_batch
+    def by_day(by_visit: Floats | None) -> Any:
+        if by_visit is None:
+            return None
+        if batches.parts is None:
+            return days.of_visit.sum(by_visit) * factors
+        return days.of_visit.sum(by_visit * batches.of_visit.broadcast(factors))
+
     if batches.parts is None:
-        factors = 1 / (variance + shared * weights)
+        pulls, weights = sums.pulls * factors, sums.weights * factors
     else:
-        before = batches.parts.earlier(weights)
-        factors = np.where(before > 0, _LATER_PART, 1) * variance / (variance + shared * before)
-        factors = factors / (variance + shared * (before + weights))
-    factors /= caution(freedom, rarity) * scores.overlap * _repeat_effect(scores, days, members)
-    squares = within / variance + np.minimum(steps * precisions / (variance + 2 * shared * precisions), _LARGEST_STEP)
-    return Weighed(
-        factors, squares, inside + has_step, ratio(between, between + variance[:, 0] * one_visit)[:, None], freedom
-    )
+        pulls, weights = by_day(scores.pulls), by_day(scores.weights)
+    daily = Sums(pulls, weights, by_day(scores.expected), by_day(scores.trials))
+    noise = np.ones(daily.pulls.shape) if family.counts_events else _noise(sums, variances, days)
+    if (share := scores.steady) is None:
+        return Weighed(daily, None, daily.weights, noise.astype(np.float32), variances)
+    steady = Sums(by_day(scores.pulls * share), by_day(scores.weights * share**2))
+    return Weighed(daily, steady, by_day(scores.weights * share), noise.astype(np.float32), variances)
+
+
+def _sum_batches(scores: Scores, days: WorkingDays) -> BatchSums:
+    batches, total = days.batches, days.batches.of_visit.sum
+    pulls, weights = total(scores.pulls), total(scores.weights)
+    means = ratio(pulls, weights)
+    squares = np.maximum(total(ratio(scores.pulls**2, scores.weights)) - pulls * means, 0)
+    companions = np.maximum(total(scores.weights > 0) - 1, 0)
+    return BatchSums(pulls, weights, squares, companions, *_steps(means, weights * batches.is_batch, batches.subject))
 
 
 def _steps(means: Floats, weights: Floats, subject: Codes) -> tuple[Floats, Floats]:
-    """The squared step from the subject's last batch that has a weight, and its precision; 0 where there is none."""
-    squares, precisions = np.zeros((2, *means.shape))
+    """From the subject's last batch that has a weight."""
+    steps, precisions = np.zeros((2, *means.shape))
     last_mean, last_weight, last_subject = means, weights, subject[None]
     if not weights.all():
         last = np.maximum.accumulate((weights > 0) * np.arange(len(subject)), axis=1)
         last_mean, last_weight = (np.take_along_axis(each, last, axis=1) for each in (means, weights))
         last_subject = subject[last]
     now, before = weights[:, 1:], last_weight[:, :-1] * (last_subject[:, :-1] == subject[1:])
-    squares[:, 1:], precisions[:, 1:] = (means[:, 1:] - last_mean[:, :-1]) ** 2, ratio(now * before, now + before)
-    return squares, precisions
+    precisions[:, 1:] = ratio(now * before, now + before)
+    steps[:, 1:] = (means[:, 1:] - last_mean[:, :-1]) ** 2 * precisions[:, 1:]
+    return steps, precisions
+
+
+def _estimate_variances(
+    sums: BatchSums, usual: Floats, is_batch: Mask, most_freedom: Floats, family: Family, options: Options
+) -> BatchVariances:
+    """Squares have the mean s^2 for each companion, and steps s^2 + 2 omega^2 x precision. A fault enters one step."""
+
+    def total(by_batch: Floats | Mask) -> Floats:
+        return (by_batch @ usual)[:, None]
+
+    squares, companions = total(sums.squares), total(sums.companions)
+    steps, step_count = sums.steps, total(sums.precisions > 0)
+    for _ in range(2):
+        typical = np.maximum(ratio(total(steps), step_count), 1)
+        steps = np.where(steps > _LARGEST_STEP * typical, typical, steps)
+
+    pooled = ratio(squares + total(steps), companions + step_count)
+    within = np.where(companions > 0, np.minimum(ratio(squares, companions), pooled), pooled).clip(_LEAST_VARIANCE)
+    if family.counts_events:
+        within = np.ones(within.shape)
+    between = ratio(np.maximum(total(steps) - within * step_count, 0), 2 * total(sums.precisions))
+    visit_count = companions + total(sums.weights > 0)
+    one_visit = ratio(visit_count, total(sums.weights))
+    if options.spread_in_force != "none":  # until a subject has had two batches, nothing shows how much they differ
+        shortfall = np.maximum(_PRIOR_BETWEEN * within * one_visit - between, 0)
+        between += _PRIOR_STEPS / (_PRIOR_STEPS + step_count) * shortfall
+    if family.counts_events:
+        between = np.maximum(between, _LEAST_EVENT_CORRELATION * one_visit)
+
+    # Where most visits have companions, the variance of a mean is known only from the number of batches.
+    accompanied = ratio(total(sums.companions * is_batch), visit_count) * (step_count > 0)
+    of_batches = _STEP_FREEDOM * np.maximum(step_count, 1) / np.maximum(accompanied**2, TINY)
+    of_visits = np.minimum(most_freedom, companions + _STEP_FREEDOM * step_count)
+    freedom = np.minimum(of_visits, np.maximum(of_batches, _LEAST_FREEDOM))
+    return BatchVariances(within, between, ratio(between, between + within * one_visit), freedom)
+
+
+def _batch_factors(weights: Floats, variances: BatchVariances, batches: Batches) -> Floats:
+    """1 / (s^2 + omega^2 W), which turns a batch's weight W into the precision of its mean.
+
+    A later part of a batch gets what it adds to that precision.
+    """
+    within, between = variances.within, variances.between * batches.is_batch
+    if batches.parts is None:
+        return 1 / (within + between * weights)
+    before = batches.parts.earlier(weights)
+    added = within / (within + between * before) / (within + between * (before + weights))
+    return np.where(before > 0, _LATER_PART, 1) * added
+
+
+def _noise(sums: BatchSums, variances: BatchVariances, days: WorkingDays) -> Floats:
+    """N: the subject's own variance so far over the pooled one, or 1 where it is not clearly larger."""
+    within, between = variances.within, variances.between * days.batches.is_batch
+    steps = np.minimum(sums.steps / (within + 2 * between * sums.precisions), _LARGEST_STEP)
+    squares = days.so_far(days.batches.by_day(sums.squares / within + steps))
+    counts = np.maximum(days.so_far(days.batches.by_day(sums.companions + (sums.precisions > 0))), 1)
+    return np.maximum(squares / counts - np.sqrt(_NOISE_DOUBT / counts), 1)
 
 
 def _repeat_effect(scores: Scores, days: WorkingDays, members: Mask) -> Floats | float:
@@ -158,8 +228,7 @@ def _repeat_effect(scores: Scores, days: WorkingDays, members: Mask) -> Floats |
     by_subject = Grouping(days.subject_of_visit.codes[:fitted], days.count)
     pulls, weights = scores.pulls[:, :fitted], scores.weights[:, :fitted]
     shown = weights if scores.steady is None else weights * scores.steady[:, :fitted]
-    errors = (pulls - shown * by_subject.broadcast(ratio(by_subject.sum(pulls), by_subject.sum(shown)))) * members[
-        by_subject.codes
-    ]
+    offsets = by_subject.broadcast(ratio(by_subject.sum(pulls), by_subject.sum(shown)))
+    errors = (pulls - shown * offsets) * members[by_subject.codes]
     totals = days.pairs.sum(errors)
     return np.maximum(ratio(np.einsum("cp,cp->c", totals, totals), np.einsum("cv,cv->c", errors, errors)), 1)[:, None]
