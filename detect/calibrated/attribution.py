@@ -148,20 +148,17 @@ def _answer(
             return False
         return bool(testable(tracked[rival.kind][0].days, night, options)[rival.code])
 
+    def rival_of(kind: Kind) -> tuple[SubjectCode | None, float]:
+        return _best_rival(scene, kind, subject, direction) if kind in tracked else (None, np.inf)
+
     follows = None
     if subject.kind == "site":
-        person, device = (
-            _best_rival(scene, kind, subject, direction) if kind in tracked else None
-            for kind in ("evaluator", "device")
-        )
-        if (person and _lead(scene, subject, person, direction) < 0) or (
-            device and _lead(scene, subject, device, direction) < -_LEAD
-        ):
+        if rival_of("evaluator")[1] < 0 or rival_of("device")[1] < -_LEAD:
             return None, None
     else:
         culprit, follows = _person_or_device(scene, subject, direction)
-        site = _best_rival(scene, "site", subject, direction) if "site" in tracked and not story.is_always else None
-        if site and can_answer(site) and (lead := _lead(scene, subject, site, direction)) < _LEAD:
+        site, lead = (None, np.inf) if story.is_always else rival_of("site")
+        if site and can_answer(site) and lead < _LEAD:
             return (site if lead < 0 or subject.kind == "device" else None), None
         if culprit != subject and can_answer(culprit):
             return culprit, follows
@@ -185,10 +182,9 @@ def _set_scene(
 
 
 def _person_or_device(scene: Scene, suspect: SubjectCode, direction: int) -> tuple[SubjectCode, Follows | None]:
-    rival = _best_rival(scene, "device" if suspect.kind == "evaluator" else "evaluator", suspect, direction)
+    rival, lead = _best_rival(scene, "device" if suspect.kind == "evaluator" else "evaluator", suspect, direction)
     if rival is None:
         return suspect, None
-    lead = _lead(scene, suspect, rival, direction)
     person, device, for_device = (suspect, rival, -lead) if rival.kind == "device" else (rival, suspect, lead)
     if abs(for_device) > _LEAD:
         return (device, "device") if for_device > 0 else (person, "person")
@@ -197,19 +193,17 @@ def _person_or_device(scene: Scene, suspect: SubjectCode, direction: int) -> tup
     return (device if is_widely_used and for_device > 0 else person), "inseparable"
 
 
-def _best_rival(scene: Scene, kind: Kind, suspect: SubjectCode, direction: int) -> SubjectCode | None:
-    """Of the subjects who share visits with the suspect, the one who stands out most in the same direction."""
+def _best_rival(scene: Scene, kind: Kind, suspect: SubjectCode, direction: int) -> tuple[SubjectCode | None, float]:
+    """Of the subjects who share visits with the suspect, the one who stands out most in the same direction.
+
+    Also the suspect's lead: twice the log likelihood ratio of a shift in their visits to one in the rival's.
+    """
     codes = scene.visits.codes[kind]
     rivals = np.unique(codes[scene.during & scene.visits.of(suspect) & (codes >= 0) & (scene.weights > 0)])
     if not len(rivals):
-        return None
-    return SubjectCode(kind, int(rivals[(_deviates(scene, kind)[rivals] * direction).argmax()]))
-
-
-def _lead(scene: Scene, suspect: SubjectCode, rival: SubjectCode, direction: int) -> float:
-    """Twice the log likelihood ratio of a shift in the suspect's visits to one in the rival's."""
-    own, theirs = (max(_deviates(scene, kind)[code] * direction, 0) for kind, code in (suspect, rival))
-    return float(own**2 - theirs**2)
+        return None, np.inf
+    own, theirs = _deviates(scene, suspect.kind)[suspect.code] * direction, _deviates(scene, kind)[rivals] * direction
+    return SubjectCode(kind, int(rivals[theirs.argmax()])), float(max(own, 0) ** 2 - max(theirs.max(), 0) ** 2)
 
 
 def _totals(scene: Scene, kind: Kind, pulls: Floats, chosen: Mask) -> Floats:
@@ -237,12 +231,8 @@ def _unless_an_echo(
         others &= (homes.roams[code] | (homes.sites.codes == homes.sites.codes[code]))[:-1] & track.members[:-1]
         pulls, weights = (unlike.mean / unlike.variance)[:-1, 0], 1 / unlike.variance[:-1, 0]
     if others.sum() == 1 and (story.is_always or kind != "evaluator"):
-        if search.one_sided:
-            return signal.subject
-        with_sites = scene.raw_pulls + scene.weights * _site_levels(track) * story.is_always
-        moved = ratio(*_totals(scene, kind, with_sites, scene.during))
-        moved = np.abs(moved - ratio(*_totals(scene, kind, scene.raw_pulls, scene.past)))
-        return signal.subject if moved[code] >= moved[others][0] else SubjectCode(kind, int(others.argmax()))
+        rival = SubjectCode(kind, int(others.argmax()))
+        return signal.subject if search.one_sided else _which_has_moved(scene, track, story, signal.subject, rival)
 
     weights = weights * others
     opposition = (weights * ratio(pulls @ others, weights.sum()) - pulls) * story.direction
@@ -255,6 +245,17 @@ def _unless_an_echo(
         if not _survives(without, code, story, night):
             return None
     return signal.subject
+
+
+def _which_has_moved(
+    scene: Scene, track: Track[Any], story: Story, suspect: SubjectCode, rival: SubjectCode
+) -> SubjectCode:
+    """Further from their own past or, for a constant difference, from the study as a whole."""
+    visits, (shape,) = scene.visits, track.channels
+    site_levels = track.model.residuals.site_levels[shape.slots(visits)].mean(axis=0)[visits.codes["site"] + 1]
+    now = _totals(scene, suspect.kind, scene.raw_pulls + scene.weights * site_levels * story.is_always, scene.during)
+    moved = np.abs(ratio(*now) - ratio(*_totals(scene, suspect.kind, scene.raw_pulls, scene.past)))
+    return suspect if moved[suspect.code] >= moved[rival.code] else rival
 
 
 def _main_baseline(search: Search[Any], scene: Scene, subject: SubjectCode) -> set[int]:
@@ -276,9 +277,3 @@ def _survives(track: Track[Any], code: int, story: Story, night: int) -> bool:
     variance = contrast.variance[at, 0] - story.is_always * track.series.spread.item() ** 2
     deviate = contrast.mean[at, 0] * story.direction / np.sqrt(variance)
     return bool(deviate > np.sqrt(_SURVIVES[track.model.options.nightly]))
-
-
-def _site_levels(track: Track[Any]) -> Floats:
-    """(visits,): what was taken off a shape's values for the site."""
-    visits, levels = track.model.visits, track.model.residuals.site_levels
-    return levels[track.channels[0].slots(visits)].mean(axis=0)[visits.codes["site"] + 1]

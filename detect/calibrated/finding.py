@@ -54,22 +54,12 @@ def measuring_shapes(model: Model, signals: Sequence[Signal[Shape]] = ()) -> lis
 
 
 def describe_flag(suspect: Suspect[Shape], tracks: Sequence[Track[Shape]], night: int) -> ShiftFlag | None:
-    """None unless the shift has the sign of its story, an interval without zero, and `min_shift`."""
-    model, options = tracks[0].model, tracks[0].model.options
+    """The first account of the suspect's shift that holds together, if any does."""
     for shape, story in _stories(suspect.signal):
         for fault in _describe(suspect, shape, story, tracks, night):
-            shift, (low, high) = fault.shift, fault.shift.interval
-            caseloads = model.visits.caseloads(
-                Shape((fault.outcome,)).applies(model.visits) & (model.visits.night <= night)
-            )
-            if (
-                low * high > 0
-                and (fault.outcome not in shape.outcomes or shift.size * story.direction > 0)
-                and _is_large(model, fault.outcome, shift)
-                and shift.participants >= options.min_participants
-                and (caseloads >= options.min_participants).sum() >= subjects_needed("evaluator", options)
-            ):
-                return replace(fault, shift=_allow_for_selection(shift, suspect))
+            agrees = fault.outcome not in shape.outcomes or fault.shift.size * story.direction > 0
+            if agrees and _can_be_flagged(tracks[0].model, fault.outcome, fault.shift, night):
+                return replace(fault, shift=_allow_for_selection(fault.shift, suspect))
     return None
 
 
@@ -104,17 +94,12 @@ def _describe(
     suspect: Suspect[Shape], shape: Shape, story: Story, tracks: Sequence[Track[Shape]], night: int
 ) -> Iterator[ShiftFlag]:
     """With each outcome's own size where one size for the shape does not fit them; and then with that one size."""
-    model, odds = tracks[0].model, suspect.signal.odds
+    model = tracks[0].model
     measured = (pair for track in tracks for pair in zip(track.channels, shifts_in(track, story, night), strict=True))
     shifts = {each: shift for each, shift in measured if shift.participants}
     if shape not in shifts:
         return
-    rivals = [] if shape.side is None else [side for side in _sides_of(model, shape) if side != shape.side]
-    is_unsure = any(odds.get(replace(shape, side=rival), 0) * DECISIVE > odds.get(shape, 0) for rival in rivals)
-    others = filter(None, (shifts.get(Shape(shape.outcomes, rival, is_plain=True)) for rival in rivals))
-    is_on_both = any(
-        each.size / shifts[shape].size > _NEGLIGIBLE and abs(each.deviate) > _COMPATIBLE for each in others
-    )
+    is_unsure, is_on_both = _weigh_sides(model, shape, shifts, suspect.signal.odds)
     side = None if is_on_both else shape.side
     alone = {each.outcomes[0]: shift for each, shift in shifts.items() if each == Shape(each.outcomes[:1], side, True)}
     is_long = model.residuals.is_profile and len(alone) >= _ONE_SIZE_FROM
@@ -122,27 +107,38 @@ def _describe(
         shape = _widest(model, shape)
     whole, inside = shifts[shape], {outcome: alone[outcome] for outcome in shape.outcomes if outcome in alone}
     fitting = {each for each, shift in inside.items() if abs(shift.size - whole.size) < _COMPATIBLE * shift.uncertainty}
-    affected = {
-        outcome: shift
-        for outcome, shift in sorted(alone.items())
-        if (abs(shift.deviate) > _CLEAR and _is_large(model, outcome, shift))
-        or (
-            outcome in inside and (abs(shift.deviate) > _LIKELY or len(inside) == 1 or (is_long and outcome in fitting))
+
+    def is_affected(outcome: int, shift: Shift) -> bool:
+        if abs(shift.deviate) > _CLEAR and _is_large(model, outcome, shift):
+            return True
+        return outcome in inside and (
+            abs(shift.deviate) > _LIKELY or len(inside) == 1 or (is_long and outcome in fitting)
         )
-    }
-    fault = partial(
+
+    affected = {outcome: shift for outcome, shift in sorted(alone.items()) if is_affected(outcome, shift)}
+    has_one_size = not is_on_both and affected.keys() == fitting and (is_long or len(inside) == 1)
+    flag = partial(
         ShiftFlag, subject=suspect.subject, story=story, follows=suspect.follows, suspect=suspect, tracks=tracks
     )
-    if affected and (is_on_both or affected.keys() != fitting or not (is_long or len(inside) == 1)):
+    if affected and not has_one_size:
         lead = max(affected, key=lambda each: abs(affected[each].deviate))
         sizes = {each: shift.size for each, shift in affected.items()}
-        yield fault(
+        yield flag(
             outcome=lead, shift=affected[lead], sizes=sizes, side=side, side_is_unsure=is_unsure and not is_on_both
         )
     if inside:
         lead = max(inside, key=lambda each: inside[each].deviate * story.direction)
         sizes = dict.fromkeys(inside, whole.size)
-        yield fault(outcome=lead, shift=whole, sizes=sizes, side=shape.side, side_is_unsure=is_unsure)
+        yield flag(outcome=lead, shift=whole, sizes=sizes, side=shape.side, side_is_unsure=is_unsure)
+
+
+def _weigh_sides(model: Model, shape: Shape, shifts: dict[Shape, Shift], odds: dict[Shape, float]) -> tuple[bool, bool]:
+    """Whether another side is nearly as likely to be the one at fault; and whether it clearly shares the shift."""
+    rivals = [] if shape.side is None else [side for side in _sides_of(model, shape) if side != shape.side]
+    is_unsure = any(odds.get(replace(shape, side=rival), 0) * DECISIVE > odds.get(shape, 0) for rival in rivals)
+    others = filter(None, (shifts.get(Shape(shape.outcomes, rival, is_plain=True)) for rival in rivals))
+    size = shifts[shape].size
+    return is_unsure, any(each.size / size > _NEGLIGIBLE and abs(each.deviate) > _COMPATIBLE for each in others)
 
 
 def _is_shared(whole: Shift, outside: list[Shift]) -> bool:
@@ -151,6 +147,14 @@ def _is_shared(whole: Shift, outside: list[Shift]) -> bool:
         return False
     size = np.average([shift.size for shift in outside], weights=[shift.uncertainty**-2 for shift in outside])
     return bool(size / whole.size > 1 / 2 and abs(size) > _LIKELY * min(shift.uncertainty for shift in outside))
+
+
+def _can_be_flagged(model: Model, outcome: int, shift: Shift, night: int) -> bool:
+    """Its interval leaves out zero, it reaches `min_shift`, and enough participants and evaluators stand behind it."""
+    visits, least, (low, high) = model.visits, model.options.min_participants, shift.interval
+    caseloads = visits.caseloads(Shape((outcome,)).applies(visits) & (visits.night <= night))
+    is_comparable = (caseloads >= least).sum() >= subjects_needed("evaluator", model.options)
+    return bool(low * high > 0 and _is_large(model, outcome, shift) and shift.participants >= least and is_comparable)
 
 
 def _is_large(model: Model, outcome: int, shift: Shift) -> bool:
@@ -168,12 +172,8 @@ def _sides_of(model: Model, shape: Shape) -> list[int]:
 
 
 def _allow_for_selection(shift: Shift, suspect: Suspect[Shape]) -> Shift:
-    beyond = max(
-        [
-            np.log(max(suspect.merit, 1)),
-            *((step.statistic - step.threshold) / 2 for step in suspect.signal.steps.values()),
-        ]
-    )
+    by_steps = [(step.statistic - step.threshold) / 2 for step in suspect.signal.steps.values()]
+    beyond = max([np.log(max(suspect.merit, 1)), *by_steps])
     widening = _SELECTION * float(np.clip(1 - beyond / _SELECTION_FADES, 0, 1)) * shift.error * (shift.events is None)
     near, far = sorted(map(abs, shift.interval))
     near = max(near - widening, min(near, _NEAREST_ZERO * abs(shift.size)))

@@ -6,10 +6,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, distinct_members, ratio
-from evalqc.detect.calibrated.evidence import (
-    Contrast,
-    against_the_rest,
-)
+from evalqc.detect.calibrated.evidence import Contrast, against_the_rest
 from evalqc.detect.calibrated.scores import robust
 from evalqc.detect.calibrated.scores.baselines import PEERS
 from evalqc.detect.calibrated.scores.bounds import ScoreCurve
@@ -74,56 +71,52 @@ def contrast_since_start(track: Track[Shape], night: int) -> Contrast:
 def measure_shifts(
     track: Track[Shape], contrast: Contrast, at: Codes, groups: Grouping, *, is_always: bool
 ) -> list[list[Shift]]:
-    """`contrast` has a row for each group of the visits `at`."""
-    model, series = track.model, track.series
-    slots = slots_of(model, track.channels)[0]
-    present = model.visits.present[:, at]
-    people = model.visits.participant[at]
-    participants = np.array(
-        [distinct_members(groups.codes[chosen], people[chosen], groups.size) for chosen in slots @ present]
-    ).T
-    ordinary = series.spread * is_always + np.zeros(contrast.mean.shape)
-    doubts = np.maximum(contrast.extra - ordinary**2, 0)
+    """For each group of the visits `at`, which has a row of the `contrast`, and each channel."""
+    visits, measured = track.model.visits, slots_of(track.model, track.channels)[0] @ track.model.visits.present[:, at]
+    people = visits.participant[at]
+    participants = np.array([distinct_members(groups.codes[each], people[each], groups.size) for each in measured]).T
+    ordinary = track.series.spread * is_always + np.zeros(contrast.mean.shape)
+    contrast = contrast._replace(extra=np.maximum(contrast.extra - ordinary**2, 0))  # the spread is no error
     if track.family.counts_events:
+        cells = np.stack([*contrast, participants, ordinary], axis=-1)
         return [
             [
-                _count_events(
-                    track,
-                    shape,
-                    at[groups.codes == group],
-                    *(
-                        each[group, row]
-                        for each in (participants, contrast.mean, contrast.chance, doubts, contrast.offset, ordinary)
-                    ),
-                )
-                for row, shape in enumerate(track.channels)
+                _count_events(track, shape, at[groups.codes == group], *cell)
+                for shape, cell in zip(track.channels, row, strict=True)
             ]
-            for group in range(groups.size)
+            for group, row in enumerate(cells)
         ]
-    sizes, dilution = contrast.mean.copy(), np.ones(contrast.mean.shape)
-    is_far = np.abs(sizes) > _NEARLY_LINEAR * np.sqrt(series.visit_variance)
-    is_far |= series.steady is not None and not is_always
-    for row in np.flatnonzero(is_far.any(axis=0)) if groups.size > 1 else [slice(None)]:
-        rows = row if isinstance(row, slice) else slice(row, row + 1)
-        chosen = np.any(is_far[:, rows], axis=1)[groups.codes]
-        if chosen.any():
-            far = Grouping(groups.codes[chosen], groups.size)
-            solved = _solve(track, rows, contrast.mean[:, rows].T, at[chosen], far, is_always=is_always)
-            for whole, part in zip((sizes, dilution), solved, strict=True):
-                whole[:, rows] = np.where(is_far[:, rows], part.T, whole[:, rows])
-    units = np.where(participants > 0, model.residuals.units[[shape.outcomes[0] for shape in track.channels]], np.nan)
-    sizes, errors = sizes * units, np.sqrt(contrast.chance + doubts) / dilution * units
-    margins = stdtrit(series.freedom.clip(1), 0.975) * errors
-    fields = (
-        each.tolist() for each in (participants, sizes, errors, sizes - margins, sizes + margins, ordinary * units)
+    sizes, dilution = _undo_bounds(track, contrast.mean, at, groups, is_always=is_always)
+    units = np.where(
+        participants > 0, track.model.residuals.units[[each.outcomes[0] for each in track.channels]], np.nan
     )
+    errors = np.sqrt(contrast.variance) / dilution
+    margins = stdtrit(track.series.freedom.clip(1), 0.975) * errors
+    cells = np.stack([participants, sizes * units, errors * units, margins * units, ordinary * units], axis=-1)
     return [
         [
-            Shift(count, size, error, (low, high), usual)
-            for count, size, error, low, high, usual in zip(*row, strict=True)
+            Shift(int(count), size, error, (size - margin, size + margin), usual)
+            for count, size, error, margin, usual in row
         ]
-        for row in zip(*fields, strict=True)
+        for row in cells.tolist()
     ]
+
+
+def _undo_bounds(
+    track: Track[Shape], means: Floats, at: Codes, groups: Grouping, *, is_always: bool
+) -> tuple[Floats, Floats]:
+    """(groups, channels): the shifts that give these mean scores, and the share of each that shows in them."""
+    sizes, dilution = means.copy(), np.ones(means.shape)
+    is_far = np.abs(means) > _NEARLY_LINEAR * np.sqrt(track.series.visit_variance)
+    is_far |= track.series.steady is not None and not is_always
+    # Of many groups few are far in any one channel, so each channel is solved for those alone.
+    for rows in [slice(row, row + 1) for row in range(means.shape[1])] if groups.size > 1 else [slice(None)]:
+        if (chosen := np.any(is_far[:, rows], axis=1)[groups.codes]).any():
+            far = Grouping(groups.codes[chosen], groups.size)
+            solved = _solve(track, rows, means[:, rows].T, at[chosen], far, is_always=is_always)
+            for whole, part in zip((sizes, dilution), solved, strict=True):
+                whole[:, rows] = np.where(is_far[:, rows], part.T, whole[:, rows])
+    return sizes, dilution
 
 
 def _solve(
@@ -196,11 +189,11 @@ def _count_events(
     track: Track[Shape],
     shape: Shape,
     at: Codes,
-    participants: float,
     mean: float,
     chance: float,
     doubt: float,
     offset: float,
+    participants: float,
     ordinary: float,
 ) -> Shift:
     """The interval is the exact one of so many events as tell as much, widened by the doubt about the others."""

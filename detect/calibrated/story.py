@@ -75,30 +75,22 @@ def likeliest_stretch(track: Track[Any], end: int, *, one_sided: bool) -> Story:
 
 def tell_story(track: Track[Any], rough: Story, *, one_sided: bool) -> Story:
     """Every beginning and end is tried. Of a subject who changed, the days that colleagues contradict are at fault."""
-    days, end, size = track.days, rough.end, track.series.size
+    days, end = track.days, rough.end
     opening = int(days.opening[days.subject[end - 1]])
     cuts = np.arange(opening, end + 1)
     if len(cuts) > _MOST_BOUNDARIES:
         near = np.minimum(np.abs(cuts - rough.first), np.abs(cuts - rough.stop)) <= _NEAR
         cuts = np.union1d(np.linspace(opening, end, _MOST_BOUNDARIES).round().astype(np.intp), cuts[near])
-    made = days.visits_before[cuts]
-    shares = np.diff(made) / (made[-1] - made[0])
     first, stop = np.triu_indices(len(cuts), 1)
-    has_onset, has_end = first > 0, cuts[stop] < end
+    has_end, is_alone = cuts[stop] < end, bool(track.series.doubts[days.subject[opening], 0] >= UNKNOWN)
     contrast = against_the_rest(track, Stretches(cuts[first], cuts[stop], np.full(len(first), end)), is_decision=False)
     for field, whole in zip(contrast[:3], since_start(track, np.array([end])), strict=False):
-        field[~has_onset & ~has_end] = whole
-    priors = np.where(has_onset, (1 - _FROM_THE_START) * shares[first], _FROM_THE_START)
-    priors *= np.where(has_end, _ENDED * shares[stop - 1], 1 - _ENDED)
-    has_enough_after = made[-1] - made[stop] >= track.model.options.min_participants
-    is_dated = ~np.isnat(track.model.visits.dates[days.night[cuts[stop] - 1]])
-    priors *= ~has_end | (has_enough_after & is_dated)
-    # With no colleagues' level to go by, nothing says that the first days were the wrong ones.
-    is_alone = track.series.doubts[days.subject[opening], 0] >= UNKNOWN
-    priors *= has_onset | ~has_end | ~is_alone
-    logarithms = log_likelihood_ratio(contrast, size, one_sided=one_sided)[:, 0]
+        field[(first == 0) & ~has_end] = whole
+    priors = _priors(track, cuts, first, stop, is_alone=is_alone)
+    logarithms = log_likelihood_ratio(contrast, track.series.size, one_sided=one_sided)[:, 0]
     posterior = priors * np.exp(np.minimum(logarithms - logarithms[priors > 0].max(), 0))
 
+    # The direction is settled first, then whether it has ended, and then the days.
     is_high = contrast.mean[:, 0] > 0
     high, low = posterior[is_high].sum(), 0 if one_sided else posterior[~is_high].sum()
     posterior *= (is_high == (high >= low)) | (high + low == 0)
@@ -115,6 +107,20 @@ def tell_story(track: Track[Any], rough: Story, *, one_sided: bool) -> Story:
         may_be_reversed=bool(is_close or (is_alone and not has_ended and not one_sided)),
     )
     return story if has_ended or track.family.counts_events else _as_drift(track, story, cuts[:-1])
+
+
+def _priors(track: Track[Any], cuts: Codes, first: Codes, stop: Codes, *, is_alone: bool) -> Floats:
+    """Of the stretches from cuts[first] to cuts[stop]. Each visit is as likely a beginning, or an end, as any other."""
+    days, has_onset, has_end = track.days, first > 0, stop < len(cuts) - 1
+    made = days.visits_before[cuts]
+    shares = np.diff(made) / (made[-1] - made[0])
+    priors = np.where(has_onset, (1 - _FROM_THE_START) * shares[first], _FROM_THE_START)
+    priors *= np.where(has_end, _ENDED * shares[stop - 1], 1 - _ENDED)
+    can_end = made[-1] - made[stop] >= track.model.options.min_participants
+    can_end &= ~np.isnat(track.model.visits.dates[days.night[cuts[stop] - 1]])
+    if is_alone:  # with no colleagues' level to go by, nothing says that the first days were the wrong ones
+        can_end &= has_onset
+    return priors * (~has_end | can_end)
 
 
 def _story(track: Track[Any], first: int, stop: int, end: int, direction: int) -> Story:

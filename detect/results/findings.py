@@ -47,21 +47,21 @@ def paper_outcomes(evidence: Evidence, subject: SubjectCode) -> list[int]:
 
 def _watched(evidence: Evidence) -> Iterator[ShiftFinding]:
     """Who is likelier to have a fault than not, or would stand out if nobody ordinarily differed; or by the paper."""
-    ruling, flagged, options = evidence.ruling, frozenset(evidence.flagged_subjects), evidence.options
-    signals = {signal.subject: signal for signal in _weaker_signals(evidence) if signal.subject not in flagged}
-    for subject in map(evidence.subject, evidence.paper_flags) if not evidence.visits.names["site"] else ():
-        if subject not in flagged:
-            signals.setdefault(subject, _by_the_papers_signal(evidence, subject))  # type: ignore[arg-type]
-    chosen = [each for each in signals.values() if each][
-        : None if options.spread_in_force == "none" else 2 * _MOST_WATCHED
-    ]
-    for subject, signal in signals.items():
+    ruling, flagged = evidence.ruling, frozenset(evidence.flagged_subjects)
+    signals: dict[SubjectCode, Signal[Shape] | None] = {each.subject: each for each in _weaker_signals(evidence)}
+    if not evidence.visits.names["site"]:  # the paper's model has no sites
+        for subject in map(evidence.subject, evidence.paper_flags):
+            if subject not in flagged and subject not in signals:
+                signals[subject] = _by_the_papers_signal(evidence, subject)
+    most = None if evidence.options.spread_in_force == "none" else 2 * _MOST_WATCHED
+    described = dict(islice(((each, signal) for each, signal in signals.items() if signal), most))
+    for subject in signals:
         fault, outcomes = None, paper_outcomes(evidence, subject)
-        if ruling.search and signal and any(each is signal for each in chosen):
+        if ruling.search and (signal := described.get(subject)):
             apart = frozenset(each for each in flagged if each.kind == subject.kind)
-            tracks = ruling.measure(ruling.search, apart, measuring_shapes(ruling.search.model, chosen))[subject.kind]
+            shapes = measuring_shapes(ruling.search.model, list(described.values()))
             suspect = Suspect(signal, signal.merit, person_or_device(ruling.search, signal, evidence.night))
-            fault = describe_watch(suspect, tracks, evidence.night)
+            fault = describe_watch(suspect, ruling.measure(ruling.search, apart, shapes)[subject.kind], evidence.night)
         if fault and (outcomes or _could_matter(evidence, fault)):
             sizes = dict.fromkeys(outcomes, np.nan) | fault.sizes
             yield _by_the_rule(evidence, replace(fault, sizes=dict(sorted(sizes.items()))), "watch")
@@ -83,7 +83,7 @@ def _weaker_signals(evidence: Evidence) -> list[Signal[Shape]]:
     for signal in signals:
         if sum(signal.odds.values()) > _WATCHED_ODDS or signal.subject in steps:
             weaker[signal.subject] = signal._replace(steps=steps.get(signal.subject, {}))
-    return strongest_first(weaker.values())
+    return strongest_first(each for each in weaker.values() if each.subject not in evidence.flagged_subjects)
 
 
 def _without_spread(track: Track[Shape]) -> Track[Shape]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Ruling:
         self.visits, self.options, self.night = visits, options, visits.last_night
         self.search: Search[Shape] | None = None
         self._reasons = dict.fromkeys(range(len(visits.outcomes)), NO_MEASUREMENT)
-        self._first: dict[Search[Each], Tracks[Each]] = {}  # type: ignore[valid-type]
+        self._first: dict[Search[Any], Tracks[Any]] = {}
         self._steps: dict[tuple[int, bool], list[Step]] = {}
         self._measuring: dict[tuple[Search[Shape], Subjects], tuple[set[Shape], Tracks[Shape]]] = {}
         try:

@@ -89,10 +89,9 @@ def list_shapes(
         for member in (members := shape_set.members(layout)):
             for shape, share in _by_side(visits, usable, joint, Shape(member, None, shape_set.is_plain)):
                 priors[shape] += shape_set.prior * share / len(members)
+    given_the_others = SHAPE_SETS["one outcome, given the others"].prior / max(len(together), 1)
     for outcome in set(outcomes) - set(together):  # it has no score but its own, which must not leave it worse off
-        priors[Shape((outcome,), None, is_plain=True)] += SHAPE_SETS["one outcome, given the others"].prior / max(
-            len(together), 1
-        )
+        priors[Shape((outcome,), None, is_plain=True)] += given_the_others
     total = sum(priors.values())
     return [
         Shape(shape.outcomes, shape.side, shape.is_plain, prior / total, families[shape.outcomes[0]])
