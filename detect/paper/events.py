@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from evalqc.detect.arrays import Codes, Floats, Mask, combined, renumber, sums
 from evalqc.detect.families import Family, Sums
@@ -161,6 +160,8 @@ def _stand_ins(events: EventRows, family: Family, first: _Regression, unbounded:
 
     def totals(values: Floats | None) -> Floats:
         return np.bincount(events.evaluator, values).astype(np.float64)
+
+    from scipy.optimize import brentq  # slow to import, and seldom needed
 
     bound = _REACH + np.abs(first.others).max()
     common = brentq(lambda effect: means_at(effect).sum() - events.values.sum(), -bound, bound)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binomtest
 
 from evalqc.detect.arrays import distinct_members, one_thread
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.design import compact_codes, sorted_codes
+from evalqc.detect.families import YES_OR_NO
 from evalqc.detect.options import Options
 from evalqc.detect.results import Results
 from evalqc.detect.results.backtest import evidence_in, nights_of
@@ -74,7 +74,7 @@ def summarise(trials: Sequence[SimulatedRun]) -> pd.DataFrame:
     groups = pd.DataFrame(trials).fillna({"pattern": ""}).groupby(["rule", "shift", "pattern"], sort=False)
     for (rule, shift, pattern), group in groups:
         count, rate = len(group), float(group["alerted"].mean())
-        lower, upper = binomtest(int(group["alerted"].sum()), count).proportion_ci()
+        lower, upper = YES_OR_NO.limits(int(group["alerted"].sum()), count)
         records.append(
             {
                 "rule": rule,

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.stats import trim_mean
 
 from evalqc.detect.arrays import Codes, Mask
 from evalqc.detect.calibrated.attribution import Follows, Suspect
@@ -104,7 +103,8 @@ def figure_of(feature: Feature, at: Codes | Mask) -> float:
     values = feature.values[at]
     if not len(values):
         return np.nan
-    return float(values.mean() if feature.is_share else trim_mean(values, _TRIM))
+    cut = 0 if feature.is_share else int(_TRIM * len(values))
+    return float(np.sort(values)[cut : len(values) - cut].mean())
 
 
 def _describe(
