@@ -1,11 +1,12 @@
 """False alerts and power on a study's own measurements.
 
-Each evaluator's own shift is taken off, the batches are dealt out afresh, and each evaluator is given an ordinary
-offset of the study's estimated spread. A fault planted on one evaluator is then the only one.
+The study's real faults are taken out, the batches are dealt out afresh, and each evaluator is given an ordinary offset
+of the study's estimated spread. A fault planted on one evaluator is then the only one.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from evalqc.detect.results.backtest import evidence_in, nights_of
 from evalqc.detect.results.evidence import Evidence
 from evalqc.detect.simulation.dealing import deal_batches
 from evalqc.detect.simulation.faults import PlantedFault, Planter
+from evalqc.study.findings import Finding, findings_in
+from evalqc.study.windows import Window
 
 
 class SimulatedRun(NamedTuple):
@@ -29,6 +32,24 @@ class SimulatedRun(NamedTuple):
     alerted: bool  # on anyone if there is no fault, and otherwise on the evaluator at fault
     delay: float = np.nan  # their participants from the fault's first day to the alert
     pattern: str | None = None
+
+
+def without_faults(dataset: Dataset, tonight: Results) -> Dataset:
+    """Less the visits in tonight's findings. Dealt out to sound evaluators, they would pass for false alerts.
+
+    An evaluator's constant shift on both sides stays, since `level_evaluators` takes it off.
+    """
+    findings = [*findings_in(tonight.table("flags")), *findings_in(tonight.table("patterns"))]
+    for finding in findings:
+        if not (finding.is_shift and finding.evaluator and not (finding.side or finding.onset or finding.until)):
+            dataset = dataset.where(partial(_is_outside, finding))
+    return dataset
+
+
+def _is_outside(finding: Finding, rows: pd.DataFrame) -> pd.Series:
+    window, subject = Window.estimated_by(finding), finding.subject
+    before, after = rows["date"] < pd.Timestamp(window.first), rows["date"] > pd.Timestamp(window.last)
+    return (rows[subject.kind] != subject.name).fillna(True) | before | after
 
 
 def level_evaluators(rows: pd.DataFrame, results: Results) -> tuple[pd.DataFrame, tuple[float, ...]]:
