@@ -8,7 +8,7 @@ import pandas as pd
 
 from evalqc.detect.simulation.hearing_study import STUDY_FILE, Fault, simulate_extract
 from evalqc.errors import SettingsError
-from evalqc.flows.launch import NIGHTLY_MODULE, call_nightly
+from evalqc.flows.launch import NIGHTLY_MODULES, call_nightly
 from evalqc.flows.runtime.server import orchestration
 from evalqc.followup.actions import record_action
 from evalqc.study.cases import read_cases
@@ -45,7 +45,7 @@ def tell_story(study: Study, say: Say) -> list[Summary]:
     for fault in FAULTS:
         say(f"  {_describe(fault)}")
     say("")
-    with orchestration(preload=[NIGHTLY_MODULE]):
+    with orchestration(preload=NIGHTLY_MODULES):
         nights = [
             _night(study, extract, date, say) for date in ("2025-03-28", "2025-05-06", "2025-05-07", "2025-05-14")
         ]

@@ -8,14 +8,14 @@ from evalqc.study.settings import Study
 from evalqc.tasks.guard import safe_error
 from evalqc.tasks.lifecycle import Night, record_failed_start, resting_because
 
-NIGHTLY_MODULE = "evalqc.flows.nightly"
+NIGHTLY_MODULES = ("evalqc.flows.nightly", "evalqc.expectations.suite")
 
 
 def launch(study: Study, extract: Path | None = None, as_of: dt.date | None = None) -> Night:
     """A night on which Prefect itself fails is recorded, and told to staff, like any other failure."""
     night = None
     try:
-        with orchestration(preload=[NIGHTLY_MODULE]):
+        with orchestration(preload=NIGHTLY_MODULES):
             night = call_nightly(study, extract, as_of)
     except Exception as unexpected:
         error = safe_error(unexpected)

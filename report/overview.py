@@ -9,7 +9,7 @@ import pandas as pd
 from evalqc.detect.calibrated.patterns import title_of
 from evalqc.extract.names import natural_key
 from evalqc.report.coverage import coverage_of
-from evalqc.study.findings import SHIFT, findings_in
+from evalqc.study.findings import SHIFT, Finding, findings_in
 from evalqc.study.words import listing
 
 # Each mark's style and meaning, most pressing first.
@@ -55,12 +55,14 @@ def overview_of(tables: Mapping[str, pd.DataFrame], *, nightly: bool) -> Overvie
 def marks_by_check(tables: Mapping[str, pd.DataFrame], *, nightly: bool) -> pd.DataFrame:
     """A row for each evaluator and a column for each check, under its title. What no table vouches for is untested."""
     meanings = {"flag": "flag" if nightly else "pattern", "clear": "clear"}
-    columns = {SHIFT.capitalize(): _with_shared(pd.Series(_shift_marks(tables), dtype=object), tables["flags"])}
+    columns = {SHIFT.capitalize(): _with_shared(_shift_marks(tables), findings_in(tables["flags"]))}
+    found = findings_in(tables["patterns"])
     for pattern, rows in tables["pattern_checks"].groupby("pattern", sort=False):
-        marks = rows.set_index("evaluator")["status"].map(meanings).astype(object)
-        found = tables["patterns"][tables["patterns"]["pattern"] == pattern]
-        columns[title_of(pattern)] = _with_shared(marks, found)
-    return pd.DataFrame(columns).fillna("untested")
+        marks = dict(zip(rows["evaluator"].tolist(), map(meanings.get, rows["status"].tolist()), strict=True))
+        columns[title_of(pattern)] = _with_shared(marks, [each for each in found if each.pattern == pattern])
+    names = sorted({name for marks in columns.values() for name in marks})
+    cells = [[marks.get(name) or "untested" for marks in columns.values()] for name in names]
+    return pd.DataFrame(cells, index=names, columns=list(columns), dtype=object)
 
 
 def unsought_patterns(checks: pd.DataFrame) -> list[str]:
@@ -69,10 +71,10 @@ def unsought_patterns(checks: pd.DataFrame) -> list[str]:
     return [title_of(pattern) for pattern in untested.index[untested]]
 
 
-def _with_shared(marks: pd.Series, findings: pd.DataFrame) -> pd.Series:
+def _with_shared(marks: Mapping[str, str | None], findings: list[Finding]) -> dict[str, str | None]:
     """Those whose measurements make up a site's or a device's finding are not blamed, and not cleared either."""
-    names = {name for each in findings_in(findings) if each.evaluator is None for name in each.evaluators}
-    return marks.mask(marks.index.isin(names) & marks.isin(["clear", "partial"]), "shared")
+    names = {name for each in findings if each.evaluator is None for name in each.evaluators}
+    return {name: "shared" if name in names and mark in ("clear", "partial") else mark for name, mark in marks.items()}
 
 
 def _shift_marks(tables: Mapping[str, pd.DataFrame]) -> dict[str, str]:

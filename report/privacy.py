@@ -1,9 +1,11 @@
 """Take out of the tables whatever would amount to one participant's value."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 
 from evalqc.study.findings import Finding
@@ -28,22 +30,21 @@ def withhold_size(finding: Finding) -> Finding:
 def withhold_sizes(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """The tables with no size for an evaluator who could not be tested, nor any that rests on one participant."""
     standings = tables["standings"]
-    hidden = _pairs(
-        standings[(standings["status"] == "untestable") | (standings["participants"] < FEWEST_PARTICIPANTS)]
-    )
+    is_hidden = (standings["status"] == "untestable") | (standings["participants"] < FEWEST_PARTICIPANTS)
+    hidden = set(itertools.compress(_pairs(standings), is_hidden))
     return {name: _withheld(table, hidden) for name, table in tables.items()}
 
 
-def _withheld(table: pd.DataFrame, hidden: pd.MultiIndex) -> pd.DataFrame:
+def _withheld(table: pd.DataFrame, hidden: set[tuple[str, str]]) -> pd.DataFrame:
     is_pattern = "pattern" in table  # whose test does not depend on that of the shift
     sizes = [column for column in (_PATTERN_SIZES if is_pattern else _SIZES) if column in table]
     if not sizes or "evaluator" not in table or table.empty:
         return table
-    shown = table.get("participants", FEWEST_PARTICIPANTS) >= FEWEST_PARTICIPANTS
-    if not is_pattern:
-        shown &= ~_pairs(table).isin(hidden)
-    return table.assign(**{column: table[column].where(shown, None) for column in sizes})
+    shown = np.ones(len(table), bool) & (table.get("participants", FEWEST_PARTICIPANTS) >= FEWEST_PARTICIPANTS)
+    if hidden and not is_pattern:
+        shown &= np.array([pair not in hidden for pair in _pairs(table)])
+    return table if shown.all() else table.assign(**{column: table[column].where(shown, None) for column in sizes})
 
 
-def _pairs(table: pd.DataFrame) -> pd.MultiIndex:
-    return pd.MultiIndex.from_frame(table[["outcome", "evaluator"]])
+def _pairs(table: pd.DataFrame) -> Iterator[tuple[str, str]]:
+    return zip(table["outcome"].tolist(), table["evaluator"].tolist(), strict=True)

@@ -19,7 +19,8 @@ def to_csv(frame: pd.DataFrame, *, digits: int | None = None) -> str:
 
     Text that a spreadsheet would take for a formula gets an apostrophe in front. Lists are joined by semicolons.
     """
-    columns = {place: _safe_column(column.reset_index(drop=True)) for place, (_, column) in enumerate(frame.items())}
+    frame = frame.reset_index(drop=True)
+    columns = {place: _safe_column(column) for place, (_, column) in enumerate(frame.items())}
     return _BYTE_ORDER_MARK + pd.DataFrame(columns).to_csv(
         index=False,
         header=[_safe_text(str(name)) for name in frame.columns],

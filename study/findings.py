@@ -99,7 +99,8 @@ def when(onset: dt.date | None, until: dt.date | None) -> str:
 
 
 def findings_in(table: pd.DataFrame) -> list[Finding]:
-    return [Finding.from_row(row) for row in table.to_dict("records")] if len(table) else []
+    names, rows = table.columns.tolist(), table.to_numpy(object) if len(table) else ()
+    return [Finding.from_row(dict(zip(names, row, strict=True))) for row in rows]
 
 
 def findings_to_check(read_table: Callable[[str], pd.DataFrame]) -> dict[Subject, list[Finding]]:

@@ -1,9 +1,10 @@
 """The validate step: Great Expectations over what ingest stored."""
 
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
 from evalqc.errors import InternalError, ValidationStoppedError
-from evalqc.expectations.suite import Validator
 from evalqc.extract.headers import headers_and_needs
 from evalqc.study.artifacts import Tables
 from evalqc.study.disk import write_text
@@ -12,11 +13,16 @@ from evalqc.tasks import pipeline
 from evalqc.tasks.monitoring.freshness import check_usable_data
 from evalqc.tasks.step import step
 
+if TYPE_CHECKING:
+    from evalqc.expectations.suite import Validator
+
 SUITES_FILE = "expectations.json"
 
 
 @step
 def validate(run: Run) -> None:
+    from evalqc.expectations.suite import Validator  # two seconds, which a scheduler or a skipped run need not spend
+
     manifest, validator = run.manifest, Validator()
     columns = _check_columns(run, validator)
     if manifest.missing_columns:
@@ -33,7 +39,7 @@ def validate(run: Run) -> None:
     check_usable_data(run, measurements, screening.tables)
 
 
-def _check_columns(run: Run, validator: Validator) -> pd.DataFrame:
+def _check_columns(run: Run, validator: "Validator") -> pd.DataFrame:
     passed = [validator.has_columns(*each) for each in headers_and_needs(run.read("extract_columns"), run.study)]
     result = {
         "check": "required_columns",
@@ -47,6 +53,6 @@ def _check_columns(run: Run, validator: Validator) -> pd.DataFrame:
     return pd.DataFrame([result])
 
 
-def _record(run: Run, validator: Validator, tables: Tables) -> None:
+def _record(run: Run, validator: "Validator", tables: Tables) -> None:
     run.write(tables)
     write_text(run.folder / SUITES_FILE, validator.suites_as_json())

@@ -88,7 +88,8 @@ def _gaps_in(visits: pd.DataFrame, reasons: pd.Index, outcome: str | None) -> It
     for level in ("study", "site", "evaluator", "device"):
         # Leaving one outcome blank is a way of working, which the `missing` pattern looks at.
         excused = reasons.get_indexer(WITHOUT_VALUE) if outcome and level != "study" else []
-        lost = visits[visits["lost"]]
+        if len(lost := visits[visits["lost"]]) < _FEWEST_VISITS:
+            return
         days = lost.loc[~lost["reason"].isin(excused)].groupby(level, observed=True)["day"].agg(["size", "max"])
         suspects = days.index[(days["size"] >= _FEWEST_VISITS) & (days["max"] >= recent)]
         for name, own in _candidates(visits[visits[level].isin(suspects)], level) if len(suspects) else ():

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from unittest import mock
 
 from evalqc.detect.paper import critical
+from evalqc.expectations import suite
 from evalqc.expectations.suite import Validator
-from evalqc.tasks import validate
 
 _answers = {}
 _sampled = critical._sampled
@@ -18,7 +18,7 @@ _sampled = critical._sampled
 def remembering():
     """Great Expectations and the sampling of critical values are two fifths of a small night."""
     with (
-        mock.patch.object(validate, "Validator", RememberingValidator),
+        mock.patch.object(suite, "Validator", RememberingValidator),
         mock.patch.object(critical, "_sampled", lambda *given: _once(pickle.dumps(given), lambda: _sampled(*given))),
     ):
         yield
