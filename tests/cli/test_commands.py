@@ -28,9 +28,8 @@ def test_every_help_has_an_example(command):
     assert f"evalqc {command}" in call_cli(command, "--help").out.partition("Example")[2]
 
 
-def test_commands_that_run_no_flow_import_neither_prefect_nor_great_expectations(study):
-    study.good_night()
-    file, extract = str(study.file), str(study.folder / "extract.csv")
+def test_commands_that_run_no_flow_import_neither_prefect_nor_great_expectations(flagged):
+    file, extract = str(flagged.file), str(flagged.folder / "extract.csv")
     commands = [["--help"], ["detect", extract, "--study", file, "--report", file + ".html"], ["case", file, "1"]]
     commands += [[name, file] for name in ("history", "show", "verify", "replay", "cases", "backtest")]
     commands += [["init", extract, "--output", file + ".new"]]

@@ -93,13 +93,12 @@ def test_without_dates_a_fix_sets_aside_what_had_been_read(tmp_path):
     assert (summary["flagged"], summary["untested_evaluators"]) == ([], [])
 
 
-def test_reopening_withdraws_the_fix(study):
-    study.good_night()
-    study.json("case", 1, *DEVICE_FAULT, "--fixed-on", "2025-12-31")
-    assert study.good_night()["flagged"] == []
-    assert study.json("case", 1, "reopen", "--why", "wrong device")["fixed_on"] is None
-    assert study.good_night()["flagged"] == ["A03"]
-    assert len(study.json("cases", "--all")["cases"]) == 1
+def test_reopening_withdraws_the_fix(flagged):
+    flagged.json("case", 1, *DEVICE_FAULT, "--fixed-on", "2025-12-31")
+    assert flagged.good_night()["flagged"] == []
+    assert flagged.json("case", 1, "reopen", "--why", "wrong device")["fixed_on"] is None
+    assert flagged.good_night()["flagged"] == ["A03"]
+    assert len(flagged.json("cases", "--all")["cases"]) == 1
 
 
 def test_export_holds_the_measurements_of_the_window(tmp_path):

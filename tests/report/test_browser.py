@@ -24,10 +24,18 @@ def pages():
     }
 
 
+@pytest.fixture(scope="module")
+def phone(browser):
+    """One window for all, since Chromium takes a second to draw its own parts of each. These pages keep no state."""
+    with browser.new_context(viewport=PHONE) as window:
+        window.new_page()  # or it would close with each test's tab
+        yield window
+
+
 @pytest.fixture
-def visit(browser, tmp_path):
+def visit(phone, tmp_path):
     """Opens a page on a phone, and notes each console message and each request for anything else."""
-    tab = browser.new_page(viewport=PHONE)
+    tab = phone.new_page()
     file, trouble = tmp_path / "report.html", []
     tab.on("console", lambda message: trouble.append(message.text))
     tab.on("pageerror", lambda error: trouble.append(str(error)))
