@@ -20,7 +20,7 @@ _EVENTS = {
     "ratio_upper": (NUMBER, "upper end of its interval"),
 }
 _SUBJECT = {
-    "evaluator": (TEXT, "evaluator id; empty when the finding is about a device"),
+    "evaluator": (TEXT, "evaluator id; empty when the finding is about a device or a site"),
     "device": (TEXT, "device id, when the finding is about a device"),
 }
 _SITE = {"site": (TEXT, "site id, when the finding is about a whole site; evaluator and device are then empty")}
@@ -166,8 +166,8 @@ DETECT_SCHEMAS = {
         pooled=(YES_NO, "whether the statistic pools all outcomes; outcome and shift are then the strongest one's"),
         **_SITE,
     ),
-    "flags": table("One row for each evaluator or device that needs a check.", **_FINDING),
-    "watch": table("One row for each evaluator or device that stands out too little for an alert.", **_FINDING),
+    "flags": table("One row for each evaluator, device or site that needs a check.", **_FINDING),
+    "watch": table("One row for each evaluator, device or site that stands out too little for a flag.", **_FINDING),
     "profile": table(
         "Each evaluator's shift by outcome and side, and that of each flagged or watched device.",
         **_SUBJECT,

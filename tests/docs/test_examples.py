@@ -55,7 +55,7 @@ def test_the_manual_can_be_followed(tmp_path, prefect_server, mailbox):
     assert (tmp_path / "affected.csv").exists()
 
 
-@pytest.mark.parametrize("page", ["study-file", "alerts", "operations", "patterns"])
+@pytest.mark.parametrize("page", ["study-file", "alerts", "operations", "prefect", "patterns"])
 def test_the_settings_shown_load(page, tmp_path):
     examples = [tomllib.loads(text) for language, text in blocks(f"docs/{page}.md") if language == "toml"]
     assert [parse_study(tomllib.loads(STUDY) | example, tmp_path / "study.toml") for example in examples]

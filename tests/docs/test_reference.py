@@ -15,12 +15,19 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 INTRODUCTION = """\
 # A run's tables
 
-Each is `NAME.parquet` in the run's folder, written even when empty, with the version of the tables' format in its
-metadata as `evalqc.format`. An older run may lack a table or a column, and [a pruned one](store.md#prune) its bulky
-tables. Beside them, `expectations.json` holds the Great Expectations suite that was run.
+For the statistician. Each table is a Parquet file in the run's folder. To read one, in Python or in R:
 
-Read them with `pandas.read_parquet`, or `arrow::read_parquet` in R. Only `measurements` and `quarantine` hold
-participant ids. Shifts and their 95% intervals are in the outcome's units.
+```text
+pandas.read_parquet("qc/runs/RUN_ID/flags.parquet")
+arrow::read_parquet("qc/runs/RUN_ID/flags.parquet")
+```
+
+Start with [`flags`](#flags) for who needs a check, and [`standings`](#standings) for each evaluator's shift. To compare
+with R, use [`effects`](#effects) and [`steps`](#steps). Shifts and their 95% intervals are in the outcome's units. Only
+`measurements` and `quarantine` hold participant ids.
+
+A table is written even when it is empty, and has its format's version in its metadata as `evalqc.format`. An older run
+may lack a table or a column, and [a pruned run](store.md#prune) lacks its bulky tables.
 
 The rows that the model was fitted to are those of `measurements` whose `disposition` is `used`, less those of
 evaluators under `min_participants`.
