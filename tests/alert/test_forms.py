@@ -129,3 +129,9 @@ def test_a_name_is_no_markup_in_teams(send):
     card = str(send(TEAMS, Letter(names, (names,), LINK))[0])
     assert not re.search(r"<at>|\[x\]\(y\)|\*|_x|~~|\{\{DATE|&amp;", card)
     assert card.count("rater_7") == 2
+
+
+@pytest.mark.parametrize("first", ["Check A03.", "Review the past measurements. " * 8])
+def test_a_mails_first_line_is_bold_however_long(first):
+    html = Letter("Subject", (f"{first}\nCase 1.",)).as_html()
+    assert [text.strip() for text in re.findall(r"font-weight:700[^>]*>([^<]*)", html)] == [first.strip()]
