@@ -14,7 +14,7 @@ _ACTIONS_DONE = {
     "acknowledge": "acknowledged",
     "note": "noted",
     "check": "checked",
-    "fix": "repaired",
+    "fix": "had its repair recorded",
     "corrected": "had its records corrected",
     "close": "closed",
     "reopen": "reopened",
@@ -120,6 +120,12 @@ def describe_target(data: dict[str, Any]) -> str:
     return f"{reader_of(data)} ({data['target']})" if data.get("recipient") else str(data["target"])
 
 
+def _alert_settled(data: dict[str, Any]) -> str:
+    if not data["targets"]:
+        return f"Alert {data['alert_id']} was not sent, since no target is set for it"
+    return f"Alert {data['alert_id']} left the outbox, having reached {counted(data['targets'], 'target')}"
+
+
 def _subject(data: dict[str, Any]) -> str:
     subject = Subject(data["evaluator"], data["device"], data["site"])
     return f"{subject.kind} {subject.name}"
@@ -180,7 +186,7 @@ _SENTENCES: dict[str, str | Callable[[dict[str, Any]], str]] = {
     "alert_failed": lambda data: (
         f"Alert {data['alert_id']} not delivered to {describe_target(data)}: {data['problem']}"
     ),
-    "alert_settled": "Alert {alert_id} left the outbox, having reached {targets} target(s)",
+    "alert_settled": _alert_settled,
     "test_alert": "Test alert sent",
     "case_action": _case_action,
     # The store itself

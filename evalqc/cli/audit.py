@@ -20,6 +20,7 @@ from evalqc.cli.shared import (
     write_output,
 )
 from evalqc.errors import AuditError, SettingsError
+from evalqc.study.words import counted
 
 if TYPE_CHECKING:
     from evalqc.study.history import RunRecord
@@ -144,7 +145,8 @@ def verify(
         for line in (*result.problems, *result.notes):
             say(line)
         if not result.problems:
-            say(f"Verified: {result.entries:,} ledger entries, {result.runs:,} runs, {result.files:,} files.")
+            entries = f"{result.entries:,} ledger {'entry' if result.entries == 1 else 'entries'}"
+            say(f"Verified: {entries}, {counted(result.runs, 'run')}, {counted(result.files, 'file')}.")
             say(f"Ledger head: {result.head}")
     if result.problems:
         raise AuditError("The audit trail does not verify. Keep this store as evidence, and restore from a copy.")

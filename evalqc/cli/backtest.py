@@ -98,7 +98,7 @@ def _print_result(result: "Backtest", study: "Study") -> None:
                 flag["date"],
                 words.subject(flag["evaluator"], flag["device"], flag.get("site")),
                 flag["detector"],
-                flag["outcome"] or "all together",
+                flag["outcome"] or "several",
                 flag["participants"],
             ]
             for flag in records(result.first_flags)

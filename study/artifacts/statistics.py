@@ -26,12 +26,12 @@ _SUBJECT = {
 _SITE = {"site": (TEXT, "site id, when the finding is about a whole site; evaluator and device are then empty")}
 _FINDING = {
     **_SUBJECT,
-    "outcome": (TEXT, "the outcome with the strongest evidence, to which the shift refers"),
+    "outcome": (TEXT, "the outcome with the strongest evidence, to which the figures refer"),
     "outcomes": (TEXTS, "every outcome affected, in the study's order"),
     "side": (TEXT, "the side affected, if only one is"),
     "detectors": (TEXTS, "cumulative, recent, asymmetry or paper"),
     **_SHIFT,
-    "onset": (DATE, "estimated first day of the shift; empty if it was there from the start"),
+    "onset": (DATE, "estimated first day of the fault; empty if it was there from the start"),
     "first_date": (DATE, "first day of the measurements concerned"),
     "last_date": (DATE, "last day of the measurements concerned"),
     "devices": (TEXTS, "devices that made those measurements, most used first"),

@@ -109,17 +109,17 @@ def _delays_in(visits: pd.DataFrame, outcome: str, gaps: list[Gap]) -> Iterator[
     recent = visits["day"].max() - _RECENT_DAYS
     for level in ("study", "site", "evaluator"):
         last_entered = visits["day"].where(~visits["lost"]).groupby(visits[level], observed=True).transform("max")
-        for name, stretch in visits[visits["day"] > last_entered].groupby(level, observed=True):
-            if len(stretch) < _FEWEST_VISITS or not stretch["is_overdue"].any() or stretch["day"].max() < recent:
+        for name, waiting in visits[visits["day"] > last_entered].groupby(level, observed=True):
+            if len(waiting) < _FEWEST_VISITS or not waiting["is_overdue"].any() or waiting["day"].max() < recent:
                 continue
-            earlier = visits.loc[visits[level] == name, "lost"].drop(stretch.index)
-            by_chance = ((earlier.sum() + 1) / (len(earlier) + 2)) ** len(stretch)
-            if by_chance > _CHANCE or (level != "evaluator" and _is_one_evaluators(stretch)):
+            earlier = visits.loc[visits[level] == name, "lost"].drop(waiting.index)
+            by_chance = ((earlier.sum() + 1) / (len(earlier) + 2)) ** len(waiting)
+            if by_chance > _CHANCE or (level != "evaluator" and _is_one_evaluators(waiting)):
                 continue
-            visits = visits.drop(stretch.index)
+            visits = visits.drop(waiting.index)
             subject: dict[str, Any] = {} if level == "study" else {level: str(name)}
-            delay = Gap(**subject, outcome=outcome, reason=DELAYED, since=stretch["date"].min())
-            if not any(gap.outcome in (None, outcome) and _covers(gap, stretch) for gap in gaps):
+            delay = Gap(**subject, outcome=outcome, reason=DELAYED, since=waiting["date"].min())
+            if not any(gap.outcome in (None, outcome) and _covers(gap, waiting) for gap in gaps):
                 yield delay
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from evalqc.followup.actions import StaleActionError
 from evalqc.study.manifest import Manifest
+from evalqc.study.narration import narrate
 from evalqc.study.subject import Subject
 from support.staged import StagedStudy, pattern, shift
 
@@ -152,3 +153,13 @@ def test_a_case_shows_one_size_in_every_command_and_says_when_it_is_not_the_late
     staged.stage("2025-04-03", shift(size=9))
     shown = staged.command("case", 1).out
     assert ("11.0 dB" in shown, "of 2 April 2025; they were kept when it was closed" in shown) == (True, True)
+
+
+def test_the_ledger_tells_a_repairs_two_days_apart_and_why_an_alert_reached_nobody(staged):
+    staged.stage("2025-04-01", shift())
+    assert ", 1 run, " in staged.command("verify").out
+    staged.act("2025-04-02", "check", finding="device-fault")
+    staged.act("2025-04-09", "fix", fixed_on=dt.date(2025, 4, 3))
+    told = "\n".join(map(narrate, staged.store.ledger.entries()))
+    assert "Case 1 had its repair recorded, on 2025-04-09, repaired on 2025-04-03" in told
+    assert "was not sent, since no target is set" in told
