@@ -38,8 +38,9 @@ def table(
     title: str, frame: pd.DataFrame, columns: Sequence[HtmlColumn], note: str = "", *, fold: bool = True
 ) -> HtmlTable:
     """A column with nothing in it is dropped."""
-    kept = [column for column in columns if frame[column.source].notna().any()]
-    cells = [[_cell(column, value) for value in frame[column.source].head(_MOST_ROWS).tolist()] for column in kept]
+    values = {column.source: frame[column.source].tolist() for column in columns}
+    kept = [column for column in columns if not all(map(_is_missing, values[column.source]))]
+    cells = [[_cell(column, value) for value in values[column.source][:_MOST_ROWS]] for column in kept]
     rows = [list(row) for row in zip(*cells, strict=True)]
     shown = _FIRST_ROWS if fold and len(rows) > 1.5 * _FIRST_ROWS else len(rows)
     return HtmlTable(title, note, kept, rows, shown, len(frame) - len(rows))
@@ -67,5 +68,8 @@ def some_or_all(outcomes: Sequence[str], total: int) -> str:
 
 
 def _cell(column: HtmlColumn, value: Any) -> str:
-    missing = value is None or value is pd.NA or value is pd.NaT or (isinstance(value, float) and math.isnan(value))
-    return NOTHING if missing else column.show(value)
+    return NOTHING if _is_missing(value) else column.show(value)
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or value is pd.NA or value is pd.NaT or (isinstance(value, float) and math.isnan(value))
