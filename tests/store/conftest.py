@@ -29,7 +29,7 @@ def lived(three_nights, copy_of):
     return copy_of(three_nights)
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def files_holding():
     """The files of a study's store in which a text can be found, also once they are unpacked."""
 

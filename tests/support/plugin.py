@@ -31,6 +31,8 @@ def pytest_collection_modifyitems(config, items):
         items.sort(key=lambda item: places.get(_group_of(item), len(places)))
         for item in items:
             item.add_marker(pytest.mark.xdist_group(_group_of(item)))
+    else:  # last, since the shared Prefect server then lives to the end, and keeps polling its database
+        items.sort(key=lambda item: _group_of(item) in ("installed", "flows"))
 
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)

@@ -14,7 +14,7 @@ from evalqc.study.ledger import Ledger
 from evalqc.study.settings import load_study
 from evalqc.tasks import pipeline
 from evalqc.web.server import serving
-from support import ROOT
+from support import PATIENCE, ROOT
 from support.pages import NORTH, SOUTH, hidden_fields, submit
 from support.reports import Page
 
@@ -91,12 +91,12 @@ def test_fifty_actions_at_once_during_a_run_lose_nothing(alerted):
 
     def note(serial):
         name = (NORTH, SOUTH)[serial % 2]
-        start.wait(timeout=120)
+        start.wait(timeout=PATIENCE)
         form = {**forms[name], "action": "note", "why": f"Note {serial}"}
         return clients[name].post(f"/cases/{numbers[name]}", data=form, follow_redirects=False).status_code
 
     def judge_amid_notes(*arguments, **options):
-        start.wait(timeout=120)
+        start.wait(timeout=PATIENCE)
         return judge(*arguments, **options)
 
     with ThreadPoolExecutor(50) as pool, mock.patch.object(pipeline, "judge", judge_amid_notes):
@@ -143,10 +143,10 @@ def test_a_store_of_the_first_release_opens_on_every_page(tmp_path):
     shutil.copytree(ROOT / "tests" / "fixtures" / "store-format-1", tmp_path, dirs_exist_ok=True)
     study = load_study(tmp_path / "study.toml")
     with serving([study], print, port=0) as pages, httpx.Client(trust_env=False, follow_redirects=True) as client:
-        waiting, texts = [client.get(pages.sign_in_link, timeout=120).url], {}
+        waiting, texts = [client.get(pages.sign_in_link, timeout=PATIENCE).url], {}
         while waiting:
             if (address := waiting.pop()) not in texts:
-                page = Page(client.get(address, timeout=120).raise_for_status().text)
+                page = Page(client.get(address, timeout=PATIENCE).raise_for_status().text)
                 links = [link for link in page.attributes("href") if not link.startswith(("#", "data:"))]
                 texts[address], waiting = page.text, [*waiting, *map(address.join, links)]
     assert sum(address.path.endswith("report.html") for address in texts) == 3

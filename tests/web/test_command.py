@@ -10,6 +10,7 @@ import pytest
 
 from evalqc.cli.web import pages_beside
 from evalqc.web.server import serving
+from support import PATIENCE
 from support.pages import NORTH, ServedStudy
 from support.studies import spawn_cli
 
@@ -23,7 +24,7 @@ def running(*arguments, **options):
         yield process
     finally:
         process.terminate()
-        process.wait(timeout=120)
+        process.wait(timeout=PATIENCE)
 
 
 def test_at_a_terminal_it_prints_a_link_that_needs_no_set_up(after_one_night, tmp_path):
@@ -36,7 +37,7 @@ def test_at_a_terminal_it_prints_a_link_that_needs_no_set_up(after_one_night, tm
         assert "2 open cases" in study.client().get(link).text
         assert study.client().get(link.partition("?")[0]).status_code == 403
         process.terminate()
-        assert process.wait(timeout=120) == 0
+        assert process.wait(timeout=PATIENCE) == 0
 
 
 def test_elsewhere_no_link_is_printed_or_logged(after_one_night, tmp_path):
