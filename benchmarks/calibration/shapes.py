@@ -50,6 +50,7 @@ _SHAPES = {
 }
 _STORIES = {
     "+10 dB all along": Planted(10, days=(0, 10 * YEAR)),
+    "+10 dB in one ear, all along": Planted(10, side="left", days=(0, 10 * YEAR)),
     "+10 dB from midyear": Planted(10),
     "+15 dB at 4 kHz in one ear, from midyear": Planted(15, [4000], "left"),
     "+15 dB for the first three months": Planted(15, days=(0, 91)),

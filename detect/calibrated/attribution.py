@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Generic, Literal, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from evalqc.detect.arrays import Floats, Mask, ratio, sums
 from evalqc.detect.calibrated.days import testable
 from evalqc.detect.calibrated.evidence import against_the_rest
+from evalqc.detect.calibrated.scores.shapes import Shape
 from evalqc.detect.calibrated.search import (
     Search,
     Signal,
@@ -24,14 +26,13 @@ from evalqc.detect.calibrated.search import (
 )
 from evalqc.detect.calibrated.series import Each, Track
 from evalqc.detect.calibrated.steps import compared_on, from_the_others, most_outliers
-from evalqc.detect.calibrated.story import DECISIVE, Story, all_along, likeliest_stretch
+from evalqc.detect.calibrated.story import LEAD, Story, all_along, contrast_in, likeliest_stretch
 from evalqc.detect.calibrated.visits import MAIN_SHARE, SubjectCode, Subjects, Visits
 from evalqc.detect.calibrated.weights import arrange_periods, less_periods
 from evalqc.study.subject import Kind
 
 Follows = Literal["person", "device", "inseparable"]
 
-_LEAD = 2 * np.log(DECISIVE)  # between two squared deviates
 _CLOSE = 100.0  # times the threshold: smaller odds could owe their flag to a stronger suspect's part in the reference
 _INFLUENTIAL = 0.15  # a colleague with this share of a subject's reference or baselines could be the cause
 _SURVIVES = {True: 8.0, False: 3.0}  # the squared deviate that a signal has to keep without them, nightly or not
@@ -110,13 +111,32 @@ def _suspect_for(
         return None
     own = next((each for each in inquiry.signals if each.is_strong and each.subject == culprit), None)
     own = own or weigh_subjects(search, tracks, night, np.array([culprit.code]))[0]._replace(steps=signal.steps)
-    return Suspect(own if search.one_sided else _with_its_shapes(own), signal.merit, follows)
+    return Suspect(own if search.one_sided else _with_its_shapes(search, apart, own), signal.merit, follows)
 
 
-def _with_its_shapes(signal: Signal[Each]) -> Signal[Each]:
+def _with_its_shapes(search: Search[Any], apart: Subjects, signal: Signal[Any]) -> Signal[Any]:
     """Copies of the few tracks that tell its story, so that each suspect does not keep a whole round's in memory."""
+    signal = signal._replace(settled=_shape_or_mirror(search, apart, signal))
     tracks = (track_of(signal.tracks, shape) for shape in dict.fromkeys([signal.likeliest, *signal.steps]))
     return signal._replace(tracks=[replace(track, series=deepcopy(track.series)) for track in tracks])
+
+
+def _shape_or_mirror(search: Search[Shape], apart: Subjects, signal: Signal[Shape]) -> Shape:
+    """Given the other values, a left ear that reads high looks like a right ear that reads low.
+
+    Their odds rest on two estimates of the spread, and cannot be compared. So the plain means of their values decide.
+    """
+    shape, track = signal.likeliest, next(each for each in signal.tracks if signal.likeliest in each.channels)
+    story = likeliest_stretch(track_of([track], shape), signal.end, one_sided=False)
+    is_opposite = contrast_in(track, story).mean[0] * story.direction < 0
+    mirror = max(compress(track.channels, is_opposite), key=signal.odds.__getitem__, default=shape)
+    if shape.is_plain or mirror == shape:
+        return shape
+    both = [replace(each, is_plain=True) for each in (shape, mirror)]
+    (plain,) = track_some(search, apart | {signal.subject}, both)[track.days.kind]
+    contrast = contrast_in(plain, story)
+    own, opposite = np.maximum(contrast.mean[0] * [story.direction, -story.direction], 0) ** 2 / contrast.variance[0]
+    return mirror if opposite - own > (0 if signal.odds[mirror] > 1 else LEAD) else shape
 
 
 def person_or_device(search: Search[Each], signal: Signal[Each], night: int) -> Follows | None:
@@ -153,12 +173,12 @@ def _answer(
 
     follows = None
     if subject.kind == "site":
-        if rival_of("evaluator")[1] < 0 or rival_of("device")[1] < -_LEAD:
+        if rival_of("evaluator")[1] < 0 or rival_of("device")[1] < -LEAD:
             return None, None
     else:
         culprit, follows = _person_or_device(scene, subject, direction)
         site, lead = (None, np.inf) if story.is_always else rival_of("site")
-        if site and can_answer(site) and lead < _LEAD:
+        if site and can_answer(site) and lead < LEAD:
             return (site if lead < 0 or subject.kind == "device" else None), None
         if culprit != subject and can_answer(culprit):
             return culprit, follows
@@ -186,7 +206,7 @@ def _person_or_device(scene: Scene, suspect: SubjectCode, direction: int) -> tup
     if rival is None:
         return suspect, None
     person, device, for_device = (suspect, rival, -lead) if rival.kind == "device" else (rival, suspect, lead)
-    if abs(for_device) > _LEAD:
+    if abs(for_device) > LEAD:
         return (device, "device") if for_device > 0 else (person, "person")
     on_device = scene.weights * scene.during * scene.visits.of(device)
     is_widely_used = on_device @ scene.visits.of(person) < MAIN_SHARE * on_device.sum()

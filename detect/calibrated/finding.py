@@ -14,7 +14,7 @@ from evalqc.detect.calibrated.scores.shapes import Shape, outcome_shapes
 from evalqc.detect.calibrated.search import Signal, track_of
 from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.sizes import Shift, shifts_in
-from evalqc.detect.calibrated.story import DECISIVE, Story, all_along, likeliest_stretch, tell_story
+from evalqc.detect.calibrated.story import DECISIVE, LEAD, Story, all_along, likeliest_stretch, tell_story
 from evalqc.detect.calibrated.visits import SubjectCode
 
 # Normal deviates. They describe a finding, and never raise one.
@@ -48,8 +48,8 @@ def measuring_shapes(model: Model, signals: Sequence[Signal[Shape]] = ()) -> lis
     """Each outcome and each slot by itself, and what else it takes to describe these signals."""
     shapes = outcome_shapes(model.shapes)
     named = [each for signal in signals for each in (signal.likeliest, *signal.steps)]
-    sided = [*(shape for shape in shapes if not shape.family.counts_events), *named]
-    shapes += [Shape(shape.outcomes, side, is_plain=True) for shape in sided for side in _sides_of(model, shape)]
+    shapes += [each for shape in shapes for each in _each_side(model, shape)]
+    named += [each for shape in named for each in _each_side(model, shape)]
     return list(dict.fromkeys([*shapes, *named, *(_widest(model, shape) for shape in named)]))
 
 
@@ -99,6 +99,7 @@ def _describe(
     shifts = {each: shift for each, shift in measured if shift.participants}
     if shape not in shifts:
         return
+    shape = _narrowed_to_a_side(model, shape, shifts)
     is_unsure, is_on_both = _weigh_sides(model, shape, shifts, suspect.signal.odds)
     side = None if is_on_both else shape.side
     alone = {each.outcomes[0]: shift for each, shift in shifts.items() if each == Shape(each.outcomes[:1], side, True)}
@@ -132,17 +133,36 @@ def _describe(
         yield flag(outcome=lead, shift=whole, sizes=sizes, side=shape.side, side_is_unsure=is_unsure)
 
 
+def _narrowed_to_a_side(model: Model, shape: Shape, shifts: dict[Shape, Shift]) -> Shape:
+    """A shape of all sides becomes that of one, if the others clearly lack its shift."""
+    sides = [each for each in _each_side(model, shape) if each in shifts]
+    if shape.side is not None or len(sides) < 2:
+        return shape
+    strongest = max(sides, key=lambda each: shifts[each].size * shifts[shape].size)
+    own, others = shifts[strongest], [shifts[each] for each in sides if each != strongest]
+    is_alone = all(
+        other.size * own.size < _NEGLIGIBLE * own.size**2
+        and abs(own.size - other.size) > _CLEAR * np.hypot(own.uncertainty, other.uncertainty)
+        for other in others
+    )
+    return strongest if is_alone else shape
+
+
 def _weigh_sides(model: Model, shape: Shape, shifts: dict[Shape, Shift], odds: dict[Shape, float]) -> tuple[bool, bool]:
-    """Whether another side is nearly as likely to be the one at fault; and whether it clearly shares the shift."""
-    rivals = [] if shape.side is None else [side for side in _sides_of(model, shape) if side != shape.side]
-    is_unsure = any(odds.get(replace(shape, side=rival), 0) * DECISIVE > odds.get(shape, 0) for rival in rivals)
-    others = filter(None, (shifts.get(Shape(shape.outcomes, rival, is_plain=True)) for rival in rivals))
-    size = shifts[shape].size
-    return is_unsure, any(each.size / size > _NEGLIGIBLE and abs(each.deviate) > _COMPATIBLE for each in others)
+    """Whether another side could as well be the one at fault; and whether it shares the shift."""
+    whole, own = shifts[shape], shifts.get(replace(shape, is_plain=True), shifts[shape])
+    is_unsure = is_on_both = False
+    for rival in _each_side(model, shape):
+        if shape.side not in (None, rival.side) and (other := shifts.get(rival)):
+            is_rival = odds.get(replace(shape, side=rival.side), 0) > min(1, odds.get(shape, 0) / DECISIVE)
+            is_unsure |= own.deviate**2 - other.deviate**2 < (LEAD if is_rival else 0)
+            is_clear = other.size / whole.size > _NEGLIGIBLE and abs(other.deviate) > _COMPATIBLE
+            is_on_both |= is_clear or _is_shared(whole, [other])
+    return bool(is_unsure), is_on_both
 
 
 def _is_shared(whole: Shift, outside: list[Shift]) -> bool:
-    """Whether the outcomes outside a shape are nearer its size than zero: all are then shifted, and not just these."""
+    """Whether the values outside a shape are nearer its size than zero: all are then shifted, and not just these."""
     if not outside:
         return False
     size = np.average([shift.size for shift in outside], weights=[shift.uncertainty**-2 for shift in outside])
@@ -166,9 +186,14 @@ def _widest(model: Model, shape: Shape) -> Shape:
     return max([shape, *alike], key=lambda each: len(each.outcomes))
 
 
-def _sides_of(model: Model, shape: Shape) -> list[int]:
+def _each_side(model: Model, shape: Shape) -> list[Shape]:
+    """The shape's outcomes by themselves, on each side in turn. Events are counted over all sides."""
+    if shape.family.counts_events:
+        return []
     slots = Shape(shape.outcomes).slots(model.visits) & model.usable
-    return sorted(set(model.visits.slot_side[slots].tolist()) - {-1})
+    return [
+        Shape(shape.outcomes, side, is_plain=True) for side in sorted({*model.visits.slot_side[slots].tolist()} - {-1})
+    ]
 
 
 def _allow_for_selection(shift: Shift, suspect: Suspect[Shape]) -> Shift:

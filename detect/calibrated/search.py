@@ -50,6 +50,7 @@ class Signal(NamedTuple, Generic[Each]):
     odds: dict[Each, float]  # by channel
     threshold: float
     steps: dict[Each, Step]  # those that selected the subject
+    settled: Each | None = None  # the channel of the fault, where it is not the one with the largest odds
 
     @property
     def merit(self) -> float:
@@ -61,7 +62,7 @@ class Signal(NamedTuple, Generic[Each]):
 
     @property
     def likeliest(self) -> Each:
-        return max(self.odds, key=self.odds.__getitem__)
+        return self.settled or max(self.odds, key=self.odds.__getitem__)
 
 
 def track_all(search: Search[Each], apart: Subjects) -> Tracks[Each]:

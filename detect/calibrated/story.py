@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 from evalqc.detect.arrays import Codes, Floats, ratio
 from evalqc.detect.calibrated.evidence import (
+    Contrast,
     Stretches,
     against_the_rest,
     list_stretches,
@@ -20,6 +21,7 @@ from evalqc.detect.calibrated.series import Track, between
 from evalqc.detect.calibrated.spread import UNKNOWN
 
 DECISIVE = 7.0  # one explanation has to be so many times as likely as another
+LEAD = 2 * np.log(DECISIVE)  # the same between two squared deviates
 
 _FROM_THE_START, _ENDED = 0.5, 0.3  # the prior chances that a fault was there on the first day, and that it has ended
 _SURELY_ENDED = 20.0  # to call a fault over that goes on is the worse mistake
@@ -53,13 +55,18 @@ class Story:
 
 
 def all_along(track: Track[Any], end: int) -> Story:
-    """In the track's first channel. The functions below take a track of only one."""
+    """In the track's first channel."""
     direction = 1 if since_start(track, np.array([end])).mean[0, 0] > 0 else -1
     return Story(first=int(track.days.opening[track.days.subject[end - 1]]), stop=end, end=end, direction=direction)
 
 
+def contrast_in(track: Track[Any], story: Story) -> Contrast:
+    """Of one row, and any number of channels."""
+    return since_start(track, np.array([story.end])) if story.is_always else against_the_rest(track, story.stretch)
+
+
 def likeliest_stretch(track: Track[Any], end: int, *, one_sided: bool) -> Story:
-    """The one that gives the largest term of the odds."""
+    """The one that gives the largest term of the odds, in a track of one channel."""
     ends, size = np.array([end]), track.series.size
     stretches, priors, _ = list_stretches(track, ends)
     contrast = against_the_rest(track, stretches)

@@ -6,7 +6,17 @@ import pytest
 
 from evalqc.detect.calibrated.attribution import find_suspects
 from evalqc.detect.calibrated.search import track_all
-from support.calibrated import as_rows, at_sites, flagged, hearing_rows, judge, only_flag, results_of, shifted
+from support.calibrated import (
+    as_rows,
+    at_sites,
+    flagged,
+    hearing_rows,
+    judge,
+    only_flag,
+    results_of,
+    shifted,
+    with_offsets,
+)
 
 FREQUENCIES = ("1 kHz", "4 kHz", "6 kHz", "8 kHz")
 
@@ -120,3 +130,13 @@ def test_gross_faults_are_set_apart_in_one_round_unless_they_share_a_site(second
     inquiry = find_suspects(ruling.search, ruling.night, lambda *given: tracked.append(given) or track_all(*given))
     assert sorted(ruling.visits.name(suspect.subject) for suspect in inquiry.suspects) == ["E00", second]
     assert len(tracked) == rounds
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_ear_that_always_read_high_is_not_told_as_the_other_reading_low(seed):
+    rows = hearing_rows(seed, outcomes=FREQUENCIES, days=20)
+    rows = with_offsets(rows.assign(cell=rows["evaluator"].astype(str) + rows["side"].astype(str)), "cell", 1, seed)
+    results = results_of(shifted(rows.drop(columns="cell"), "evaluator == 'E03' and side == 'left'", 20))
+    (flag,) = results.table("flags").itertuples()
+    assert (flag.evaluator, flag.side, flag.all_outcomes) == ("E03", "left", True)
+    assert flag.shift == pytest.approx(20, abs=5)

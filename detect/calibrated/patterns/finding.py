@@ -7,13 +7,12 @@ import numpy as np
 
 from evalqc.detect.arrays import Codes, Mask
 from evalqc.detect.calibrated.attribution import Follows, Suspect
-from evalqc.detect.calibrated.evidence import against_the_rest, since_start
 from evalqc.detect.calibrated.finding import ShiftFlag
 from evalqc.detect.calibrated.patterns.feature import Feature
 from evalqc.detect.calibrated.patterns.view import typical_share
 from evalqc.detect.calibrated.search import Search, odds_of, track_of, track_some
 from evalqc.detect.calibrated.series import Track
-from evalqc.detect.calibrated.story import Story, likeliest_stretch, tell_story
+from evalqc.detect.calibrated.story import Story, contrast_in, likeliest_stretch, tell_story
 from evalqc.detect.calibrated.visits import SubjectCode, Subjects
 
 # A pattern has to be large as well as certain: a big study would otherwise report every change of habit.
@@ -120,7 +119,7 @@ def _describe(
     if min(visits.count_participants(concerned), visits.count_participants(others & during)) < _FEWEST_PARTICIPANTS:
         return None
     observed, expected = figure_of(feature, concerned), figure_of(feature, others & during)
-    contrast = since_start(track, np.array([story.end])) if story.is_always else against_the_rest(track, story.stretch)
+    contrast = contrast_in(track, story)
     if feature.is_share:
         typical = typical_share(visits, feature.values, np.flatnonzero(others & during))
         excess, (least, most) = observed - max(expected, typical), feature.telling
