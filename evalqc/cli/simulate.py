@@ -132,6 +132,7 @@ def _on_study(
         "replicates": replicates,
         "seed": seed,
         "participants": plan.participants,
+        "participants_left_out": plan.left_out,
         "evaluators": plan.evaluators,
         "days": plan.days,
         "shift_unit": plan.shift_unit,
@@ -186,6 +187,8 @@ def _print_rates(document: dict[str, Any]) -> None:
         f"Method {document['method']}, "
         f"alpha {document['alpha']:g}, seed {document['seed']}."
     )
+    if left_out := document["participants_left_out"]:
+        say(f"Another {left_out:,} are left out, because a fault was found in their measurements.")
     for outcome, reason in document["untested_outcomes"].items():
         say(f"{outcome} is left out, as it cannot be tested. {reason}")
     for pattern, reason in document["untested_patterns"].items():

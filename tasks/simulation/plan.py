@@ -15,6 +15,7 @@ class Plan:
     spreads: tuple[float, ...]  # between evaluators, on each outcome
     shift_unit: str
     participants: int
+    left_out: int = 0  # participants, whose visits lie in the study's real findings
     evaluators: int
     days: int | None  # from the first date to the last
     untested_outcomes: dict[str, str]  # left out of the simulation, and why

@@ -11,7 +11,7 @@ from evalqc.detect.families import FAMILIES
 from evalqc.detect.options import Options
 from evalqc.detect.results import Results
 from evalqc.detect.simulation.faults import PlantedFault
-from evalqc.detect.simulation.own_data import level_evaluators
+from evalqc.detect.simulation.own_data import level_evaluators, without_faults
 from evalqc.detect.untestable import UntestableError
 from evalqc.errors import SettingsError
 from evalqc.report.wording import Wording
@@ -47,6 +47,11 @@ def prepare(
         raise UntestableError(
             f"The study cannot be tested yet, so there is nothing to simulate. {evidence.explain_untestable()}"
         )
+    everyone = dataset.rows["participant"].nunique()
+    sound = without_faults(dataset, judge(dataset, options_for(study, nightly=True)))
+    # A study with very few evaluators cannot spare any.
+    if sound is not dataset and (again := judge(sound, options)).evidence.untestable.keys() <= untested.keys():
+        results, dataset = again, sound
     # Dealing could make these testable, and the figures would then promise more than the study gets.
     gaps = dataset.rows[:0] if dataset.gaps is None else dataset.gaps.dropna(subset="participant")
     rows = pd.concat([dataset.rows, gaps.assign(value=np.nan)])
@@ -75,6 +80,7 @@ def prepare(
         spreads=spreads,
         shift_unit=unit,
         participants=dataset.rows["participant"].nunique(),
+        left_out=everyone - dataset.rows["participant"].nunique(),
         evaluators=dataset.rows["evaluator"].nunique(),
         days=None if pd.isna(span) else span.days + 1,
         untested_outcomes=untested,

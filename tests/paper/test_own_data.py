@@ -1,3 +1,4 @@
+import datetime as dt
 from dataclasses import replace
 
 import numpy as np
@@ -61,6 +62,20 @@ def test_dealing_scatters_a_fault_even_if_everyone_measures_everyone():
 def planned(folder, sizes=(), patterns=(), outcomes=(), **study):
     plan = prepare(StudyOnDisk(folder, **study).settings, None, sizes, folder, patterns, outcomes)
     return plan, pd.read_feather(plan.rows_file)
+
+
+def test_the_visits_of_a_real_pattern_or_onset_are_not_dealt_to_sound_evaluators(tmp_path):
+    extract = small_extract([Fault("A03", 15), Fault("A05", 25, dt.date(2025, 7, 1))])
+    rounds, values = extract["audiologist"] == "A07", extract.filter(regex="^[RL][0-9]").columns
+    extract.loc[rounds, values] = extract.loc[rounds, values].where(
+        lambda each: each > 120, lambda each: each // 10 * 10
+    )
+    plan, rows = planned(tmp_path, extract=extract)
+    kept, made = rows.groupby("evaluator")["participant"].nunique(), extract["audiologist"].value_counts()
+    assert "A07" not in kept
+    assert pd.Timestamp("2025-05-01") < rows["date"][rows["evaluator"] == "A05"].max() < pd.Timestamp("2025-07-01")
+    assert kept.drop("A05").to_dict() == made.drop(["A05", "A07"]).to_dict()
+    assert plan.left_out == len(extract) - plan.participants == made.sum() - kept.sum()
 
 
 def test_a_real_fault_raises_no_false_alerts_and_a_planted_one_is_found(tmp_path):
