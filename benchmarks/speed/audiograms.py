@@ -78,6 +78,7 @@ def measure_night(study_file: Path) -> NightCost:
 
 def _run_night(study_file: Path) -> None:
     with lasting_objects():  # as `evalqc run` imports them. That is not timed
+        from evalqc.expectations import suite  # noqa: F401
         from evalqc.tasks import alert, detect, fit, ingest, report, validate  # noqa: F401
         from evalqc.tasks.lifecycle import run_night
 

@@ -16,7 +16,7 @@ Ending = tuple[int | None, str]  # the exit code, or None if killed; and the err
 class Runner:
     def __init__(self) -> None:
         self._context = multiprocessing.get_context("forkserver")
-        self._context.set_forkserver_preload([__name__])
+        self._context.set_forkserver_preload([__name__, "evalqc.expectations.suite"])
         self._start()
 
     def night(self, file: Path, as_of: dt.date, kill_after: float | None) -> Ending:
