@@ -25,8 +25,9 @@ from evalqc.detect.calibrated.search import (
     weighs_in,
 )
 from evalqc.detect.calibrated.series import Each, Track
+from evalqc.detect.calibrated.spread import shrunk
 from evalqc.detect.calibrated.steps import compared_on, from_the_others, most_outliers
-from evalqc.detect.calibrated.story import LEAD, Story, all_along, contrast_in, likeliest_stretch
+from evalqc.detect.calibrated.story import LEAD, Story, all_along, contrast_in, likeliest_stretch, site_levels
 from evalqc.detect.calibrated.visits import MAIN_SHARE, SubjectCode, Subjects, Visits
 from evalqc.detect.calibrated.weights import arrange_periods, less_periods
 from evalqc.study.subject import Kind
@@ -233,9 +234,16 @@ def _totals(scene: Scene, kind: Kind, pulls: Floats, chosen: Mask) -> Floats:
 
 
 def _deviates(scene: Scene, kind: Kind) -> Floats:
-    """Each subject's visits against all the others, as a normal deviate."""
-    (pulls, weights), total = _totals(scene, kind, scene.pulls, scene.during), scene.weights @ scene.during
-    excess = pulls - weights * ratio(scene.pulls @ scene.during, total)
+    """How far each subject has moved from their own other nights, against all the others, as a normal deviate.
+
+    A site has moved as far as its evaluators have, and not by which of them worked more.
+    """
+    by: Kind = "evaluator" if kind == "site" else kind
+    past_pulls, past_weights = _totals(scene, by, scene.pulls, scene.past)
+    levels = np.append(shrunk(ratio(past_pulls, past_weights), past_weights), 0)  # the last for visits that name none
+    moved = scene.pulls - scene.weights * levels[scene.visits.codes[by]]
+    (pulls, weights), total = _totals(scene, kind, moved, scene.during), scene.weights @ scene.during
+    excess = pulls - weights * ratio(moved @ scene.during, total)
     return ratio(excess, np.sqrt(np.maximum(weights * (1 - ratio(weights, total)), 0)))
 
 
@@ -271,9 +279,8 @@ def _which_has_moved(
     scene: Scene, track: Track[Any], story: Story, suspect: SubjectCode, rival: SubjectCode
 ) -> SubjectCode:
     """Further from their own past or, for a constant difference, from the study as a whole."""
-    visits, (shape,) = scene.visits, track.channels
-    site_levels = track.model.residuals.site_levels[shape.slots(visits)].mean(axis=0)[visits.codes["site"] + 1]
-    now = _totals(scene, suspect.kind, scene.raw_pulls + scene.weights * site_levels * story.is_always, scene.during)
+    levels = site_levels(track)[scene.visits.codes["site"] + 1]
+    now = _totals(scene, suspect.kind, scene.raw_pulls + scene.weights * levels * story.is_always, scene.during)
     moved = np.abs(ratio(*now) - ratio(*_totals(scene, suspect.kind, scene.raw_pulls, scene.past)))
     return suspect if moved[suspect.code] >= moved[rival.code] else rival
 

@@ -50,7 +50,7 @@ def since_start(track: Track[Any], end: Codes, prior: tuple[Floats, Floats] | No
     centres, doubts = prior or (series.centres[subject], series.doubts[subject])
     seen = between(series.steady or series.sums, track.days.opening[subject], end)
     mean, chance = track.family.estimate(seen, 0, centres)
-    return Contrast(mean, _inflated(track, mean, chance, end), _offset_variance(track, end, doubts), centres)
+    return Contrast(mean, _inflated(track, mean, chance, end), offset_variance(track, end, doubts), centres)
 
 
 def against_the_rest(track: Track[Any], stretches: Stretches, *, is_decision: bool = True) -> Contrast:
@@ -62,15 +62,9 @@ def against_the_rest(track: Track[Any], stretches: Stretches, *, is_decision: bo
     """
     (first, stop, end), series, days = stretches, track.series, track.days
     subject, inside = days.subject[first], between(series.sums, first, stop)
-    steady = inside if series.steady is None else between(series.steady, first, stop)
-    whole = between(series.steady or series.sums, days.opening[subject], end)
-    rest = Sums._make(
-        None if total is None or part is None else total - part for total, part in zip(whole, steady, strict=True)
-    )
-    offset = series.centres[subject]
-    unknown = _offset_variance(track, end, series.doubts[subject])
+    offset, unknown = series.centres[subject], offset_variance(track, end, series.doubts[subject])
     if not (is_decision and track.model.options.spread_in_force == "random" and days.kind != "site"):
-        distance, variance = track.family.estimate(rest, 0, offset)
+        distance, variance = track.family.estimate(other_days(track, stretches, inside), 0, offset)
         learned = unknown / (unknown + variance * series.noise[end - 1])
         offset, unknown = offset + learned * distance, (1 - learned) * unknown
 
@@ -87,6 +81,15 @@ def against_the_rest(track: Track[Any], stretches: Stretches, *, is_decision: bo
     if is_decision:
         extra += series.service if days.kind == "evaluator" else series.service + series.turnover[subject]
     return Contrast(mean, _inflated(track, mean, chance, end), extra, offset)
+
+
+def other_days(track: Track[Any], stretches: Stretches, inside: Sums) -> Sums:
+    """What the subject's days outside each stretch show of their offset."""
+    (first, stop, end), series, days = stretches, track.series, track.days
+    whole = between(series.steady or series.sums, days.opening[days.subject[first]], end)
+    inside = inside if series.steady is None else between(series.steady, first, stop)
+    pairs = zip(whole, inside, strict=True)
+    return Sums._make(None if total is None or part is None else total - part for total, part in pairs)
 
 
 def log_likelihood_ratio(contrast: Contrast, size: Floats, *, one_sided: bool) -> Floats:
@@ -165,7 +168,7 @@ def as_ratio(logarithms: Floats) -> Floats:
     return np.exp(logarithms)
 
 
-def _offset_variance(track: Track[Any], end: Codes, doubts: Floats) -> Floats:
+def offset_variance(track: Track[Any], end: Codes, doubts: Floats) -> Floats:
     """Q: the spread, the doubt about the centre, and that about the adjustment for the subject's case mix."""
     return track.series.spread**2 + doubts + track.days.leverage[end - 1, None] * track.series.visit_variance
 

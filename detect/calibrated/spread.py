@@ -48,12 +48,15 @@ def estimate_offsets(
     else:
         centres, doubts = find_centres(means, variances + spread**2, usual, days.homes, options, family)
 
-    # James and Stein: a mean that is z standard errors out keeps the share 1 - 1 / z^2 of that distance.
     own, typical = ratio(seen.pulls, seen.weights), centres
     if family.counts_events:  # their centres are on the link's scale, and their scores are not
         typical = ratio((seen.pulls * usual).sum(axis=1), (seen.weights * usual).sum(axis=1))[:, None]
-    levels = own - (own - typical) / np.maximum((own - typical) ** 2 * seen.weights, 1)
-    return Offsets(spread, centres, doubts, levels)
+    return Offsets(spread, centres, doubts, typical + shrunk(own - typical, seen.weights))
+
+
+def shrunk(means: Floats, weights: Floats) -> Floats:
+    """After James and Stein: a mean that is z standard errors from 0 keeps the share 1 - 1 / z^2 of itself."""
+    return means - means / np.maximum(means**2 * weights, 1)
 
 
 def find_centres(

@@ -14,17 +14,21 @@ from evalqc.detect.calibrated.evidence import (
     against_the_rest,
     list_stretches,
     log_likelihood_ratio,
+    offset_variance,
+    other_days,
     prior_of_always,
     since_start,
 )
 from evalqc.detect.calibrated.series import Track, between
 from evalqc.detect.calibrated.spread import UNKNOWN
+from evalqc.detect.calibrated.thresholds import LEAST_FREEDOM, caution
 
 DECISIVE = 7.0  # one explanation has to be so many times as likely as another
 LEAD = 2 * np.log(DECISIVE)  # the same between two squared deviates
 
 _FROM_THE_START, _ENDED = 0.5, 0.3  # the prior chances that a fault was there on the first day, and that it has ended
 _SURELY_ENDED = 20.0  # to call a fault over that goes on is the worse mistake
+_SAME_CHANGE = 0.5  # an opposite story with this share of the log likelihood ratio may tell the same change
 _OUTER = 0.01  # of the posterior lies beyond the earliest onset, and beyond the latest end
 _MOST_BOUNDARIES = 120  # between days; a longer series is thinned, but for this many days around the likeliest ends:
 _NEAR = 15
@@ -93,30 +97,36 @@ def tell_story(track: Track[Any], rough: Story, *, one_sided: bool) -> Story:
     contrast = against_the_rest(track, Stretches(cuts[first], cuts[stop], np.full(len(first), end)), is_decision=False)
     for field, whole in zip(contrast[:3], since_start(track, np.array([end])), strict=False):
         field[(first == 0) & ~has_end] = whole
-    priors = _priors(track, cuts, first, stop, is_alone=is_alone)
     logarithms = log_likelihood_ratio(contrast, track.series.size, one_sided=one_sided)[:, 0]
-    posterior = priors * np.exp(np.minimum(logarithms - logarithms[priors > 0].max(), 0))
+    priors, is_high = _priors(track, cuts, first, stop), contrast.mean[:, 0] > 0
+    # Without colleagues at their site, a subject's first days are taken to have been right unless shown to be wrong.
+    posterior = _posterior(priors * ~(is_alone & (first == 0) & has_end), logarithms)
 
     # The direction is settled first, then whether it has ended, and then the days.
-    is_high = contrast.mean[:, 0] > 0
     high, low = posterior[is_high].sum(), 0 if one_sided else posterior[~is_high].sum()
-    posterior *= (is_high == (high >= low)) | (high + low == 0)
+    direction, is_close = 1 if high >= low else -1, max(high, low) < DECISIVE * min(high, low)
+    posterior *= (is_high == (direction > 0)) | (high + low == 0)
+    opposite = _posterior(priors * (is_high != (direction > 0)), logarithms)
+    both = np.array([posterior.argmax(), opposite.argmax()])
+    if not one_sided and opposite.any() and logarithms[both[1]] > _SAME_CHANGE * logarithms[both[0]] > 0:
+        told, instead = _misfits(track, Stretches(cuts[first[both]], cuts[stop[both]], np.full(2, end)))
+        if told - instead > LEAD:
+            posterior, direction, is_close = opposite, -direction, False
     has_ended = posterior[has_end].sum() > _SURELY_ENDED * posterior[~has_end].sum()
     posterior *= has_end == has_ended
     firsts, stops = (np.bincount(each, posterior, len(cuts)) for each in (first, stop))
     begins = _quantile(cuts[1:], firsts[1:], 1 / 2) if firsts[1:].sum() > DECISIVE * firsts[0] else opening
-    story = _story(track, begins, max(_quantile(cuts, stops, 1 / 2), begins + 1), end, 1 if high >= low else -1)
-    is_close = max(high, low) < DECISIVE * min(high, low)
+    story = _story(track, begins, max(_quantile(cuts, stops, 1 / 2), begins + 1), end, direction)
     story = replace(
         story,
         earliest_onset=None if story.onset is None else int(days.night[_quantile(cuts, firsts, _OUTER)]),
         latest_until=None if story.until is None else int(days.night[_quantile(cuts, stops, 1 - _OUTER) - 1]),
-        may_be_reversed=bool(is_close or (is_alone and not has_ended and not one_sided)),
+        may_be_reversed=bool(is_close or (is_alone and not one_sided and None in (story.onset, story.until))),
     )
     return story if has_ended or track.family.counts_events else _as_drift(track, story, cuts[:-1])
 
 
-def _priors(track: Track[Any], cuts: Codes, first: Codes, stop: Codes, *, is_alone: bool) -> Floats:
+def _priors(track: Track[Any], cuts: Codes, first: Codes, stop: Codes) -> Floats:
     """Of the stretches from cuts[first] to cuts[stop]. Each visit is as likely a beginning, or an end, as any other."""
     days, has_onset, has_end = track.days, first > 0, stop < len(cuts) - 1
     made = days.visits_before[cuts]
@@ -125,9 +135,42 @@ def _priors(track: Track[Any], cuts: Codes, first: Codes, stop: Codes, *, is_alo
     priors *= np.where(has_end, _ENDED * shares[stop - 1], 1 - _ENDED)
     can_end = made[-1] - made[stop] >= track.model.options.min_participants
     can_end &= ~np.isnat(track.model.visits.dates[days.night[cuts[stop] - 1]])
-    if is_alone:  # with no colleagues' level to go by, nothing says that the first days were the wrong ones
-        can_end &= has_onset
     return priors * (~has_end | can_end)
+
+
+def _posterior(priors: Floats, logarithms: Floats) -> Floats:
+    return priors * np.exp(np.minimum(logarithms - logarithms[priors > 0].max(initial=-np.inf), 0))
+
+
+def _misfits(track: Track[Any], stretches: Stretches) -> Floats:
+    """How far the days that each stretch calls sound lie from the colleagues, as a squared deviate.
+
+    "High until May" and "low since May" tell one change. Where it is gross, their likelihood ratios differ more by
+    approximation than by this.
+    """
+    subject = track.days.subject[stretches.first[0]]
+    centre, doubt = track.series.centres[subject], track.series.doubts[subject]
+    if doubt.item() >= UNKNOWN and not track.family.counts_events:
+        centre, doubt = _among_sites(track, subject)
+    sound = other_days(track, stretches, between(track.series.sums, stretches.first, stretches.stop))
+    distance, variance = track.family.estimate(sound, 0, centre)
+    return (distance**2 / (variance + offset_variance(track, stretches.end, doubt)))[:, 0]
+
+
+def _among_sites(track: Track[Any], subject: int) -> tuple[Floats, Floats]:
+    """The score that the subject's site would have if it were like the other sites, and the variance of that."""
+    visits, levels = track.model.visits, site_levels(track)
+    home = np.bincount(visits.codes["site"][track.days.subject_of_visit.codes == subject] + 1).argmax()
+    others = levels[(levels != 0) & (np.arange(len(levels)) != home)]  # a site too small for a level has 0
+    if len(others) <= LEAST_FREEDOM:
+        return np.zeros(1), np.full(1, UNKNOWN)
+    variance = others.var(ddof=1) * (1 + 1 / len(others)) * caution(len(others) - 1, LEAD)
+    return np.full(1, others.mean() - levels[home]), np.full(1, variance)
+
+
+def site_levels(track: Track[Any]) -> Floats:
+    """(1 + sites,): what was taken off the values of the track's shape at each site."""
+    return track.model.residuals.site_levels[track.channels[0].slots(track.model.visits)].mean(axis=0)
 
 
 def _story(track: Track[Any], first: int, stop: int, end: int, direction: int) -> Story:

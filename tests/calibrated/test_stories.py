@@ -13,7 +13,17 @@ from evalqc.report.wording import Wording
 from evalqc.study.findings import findings_in
 from evalqc.study.presets import AUDIOMETRY
 from support import ROOT
-from support.calibrated import as_rows, first_flags, hearing_rows, judge, only_flag, results_of, shifted, with_offsets
+from support.calibrated import (
+    as_rows,
+    at_sites,
+    first_flags,
+    hearing_rows,
+    judge,
+    only_flag,
+    results_of,
+    shifted,
+    with_offsets,
+)
 from support.studies import call_cli
 
 CASES = Path(__file__).with_name("cases")
@@ -50,6 +60,26 @@ def test_a_fault_that_has_ended_is_told_as_over_with_its_own_participants(choice
     assert abs(finding.participants - affected["participant"].nunique()) <= 2
     assert f"It is over. It affected {finding.participants} participants" in words
     assert "E03 read " in words
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("who", "design"),
+    [
+        ("device == 'D0'", lambda seed: hearing_rows(seed, devices=4, days=120)),
+        ("evaluator == 'E00'", lambda seed: at_sites(hearing_rows(seed, days=120), 6)),
+        ("evaluator == 'E00'", lambda seed: at_sites(hearing_rows(seed, days=120), 12)),
+        ("site == 'S0'", lambda seed: at_sites(hearing_rows(seed, 16, days=120), 8)),
+    ],
+    ids=["shared device", "one of two at a site", "alone at a site", "site"],
+)
+def test_a_fault_of_the_first_weeks_is_laid_on_its_own_subject_and_days(who, design, seed):
+    rows = with_offsets(design(seed), "evaluator", 1, seed)
+    finding, _ = told(shifted(rows, f"{who} and date <= '2025-02-15'", 25))
+    assert f"{finding.subject.kind} == '{finding.subject.name}'" == who
+    assert finding.shift > 15
+    assert finding.onset is None
+    assert is_near(finding.until, "2025-02-15")
 
 
 def test_a_fault_in_first_visits_is_not_told_as_the_opposite_one_in_their_returns():
