@@ -149,12 +149,12 @@ def _misfits(track: Track[Any], stretches: Stretches) -> Floats:
     approximation than by this.
     """
     subject = track.days.subject[stretches.first[0]]
-    centre, doubt = track.series.centres[subject], track.series.doubts[subject]
-    if doubt.item() >= UNKNOWN and not track.family.counts_events:
-        centre, doubt = _among_sites(track, subject)
+    centre, unknown = track.series.centres[subject], offset_variance(track, stretches.end, track.series.doubts[subject])
+    if unknown.min() >= UNKNOWN:
+        centre, unknown = _among_sites(track, subject)
     sound = other_days(track, stretches, between(track.series.sums, stretches.first, stretches.stop))
     distance, variance = track.family.estimate(sound, 0, centre)
-    return (distance**2 / (variance + offset_variance(track, stretches.end, doubt)))[:, 0]
+    return (distance**2 / (variance + unknown))[:, 0]
 
 
 def _among_sites(track: Track[Any], subject: int) -> tuple[Floats, Floats]:
@@ -170,7 +170,10 @@ def _among_sites(track: Track[Any], subject: int) -> tuple[Floats, Floats]:
 
 def site_levels(track: Track[Any]) -> Floats:
     """(1 + sites,): what was taken off the values of the track's shape at each site."""
-    return track.model.residuals.site_levels[track.channels[0].slots(track.model.visits)].mean(axis=0)
+    model, (shape,) = track.model, track.channels
+    if track.family.counts_events:
+        return model.events[shape.outcomes[0]].site_levels
+    return model.residuals.site_levels[shape.slots(model.visits)].mean(axis=0)
 
 
 def _story(track: Track[Any], first: int, stop: int, end: int, direction: int) -> Story:

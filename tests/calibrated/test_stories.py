@@ -9,6 +9,7 @@ import pytest
 
 import evalqc
 from evalqc.detect.calibrated.rule import judge as judge_visits
+from evalqc.detect.options import Scale
 from evalqc.report.wording import Wording
 from evalqc.study.findings import findings_in
 from evalqc.study.presets import AUDIOMETRY
@@ -79,6 +80,15 @@ def test_a_fault_of_the_first_weeks_is_laid_on_its_own_subject_and_days(who, des
     assert f"{finding.subject.kind} == '{finding.subject.name}'" == who
     assert finding.shift > 15
     assert finding.onset is None
+    assert is_near(finding.until, "2025-02-15")
+
+
+def test_other_sites_show_that_a_lone_evaluators_first_counts_were_the_wrong_ones():
+    rows = at_sites(hearing_rows(outcomes=("count",), days=120), 12)
+    early = rows.eval("evaluator == 'E00' and date <= '2025-02-15'", engine="python")
+    rows = rows.assign(value=np.random.default_rng(0).poisson(np.where(early, 6, 2)).astype(float))
+    finding, _ = told(rows, scales={"count": Scale(kind="count")})
+    assert (finding.evaluator, finding.onset) == ("E00", None)
     assert is_near(finding.until, "2025-02-15")
 
 

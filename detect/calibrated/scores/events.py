@@ -26,6 +26,7 @@ class Events:
     expected: Floats
     trials: Floats  # the cells that were measured
     dispersion: float  # k, where the variance of a count is mean (1 + k mean)
+    site_levels: Floats  # (1 + sites,), on the link's scale
 
 
 def fit_events(visits: Visits, covariates: Covariates, history: History | None, outcome: int, family: Family) -> Events:
@@ -53,13 +54,16 @@ def fit_events(visits: Visits, covariates: Covariates, history: History | None, 
         coefficients += np.linalg.solve(information, gradient).clip(-_MOST_STEP, _MOST_STEP)
     linear = base + (coefficients @ covariates.design).clip(-_REACH, _REACH)
     groupings = [Grouping(visits.codes["site"] + 1, len(visits.names["site"]) + 1)]
+    levels = []
     for groups in [*groupings, *([Grouping(history.number, VISIT_NUMBERS)] if history else [])]:
         rows = np.array([events, size * family.mean(linear), size, trials > 0])
         found, expected, sizes, counts = Grouping(groups.codes[seen], groups.size).sum(rows[:, seen])
-        linear = linear + (rate(found, sizes) - rate(expected, sizes))[groups.codes]
+        levels.append((rate(found, sizes) - rate(expected, sizes)) * (counts >= LEAST_IN_GROUP))
+        linear = linear + levels[-1][groups.codes]
         size, trials, events = (each * (counts >= LEAST_IN_GROUP)[groups.codes] for each in (size, trials, events))
     expected = size * family.mean(linear)
-    return Events(events, expected, trials, 0.0 if family.has_trials else _dispersion(events[seen], expected[seen]))
+    dispersion = 0.0 if family.has_trials else _dispersion(events[seen], expected[seen])
+    return Events(events, expected, trials, dispersion, site_levels=levels[0])
 
 
 def _dispersion(events: Floats, expected: Floats) -> float:
