@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import Mask
-from evalqc.detect.stretches import stretch_starts
+from evalqc.detect.blocks import block_starts
 from evalqc.expectations.blanks import evaluators_who_leave_blank
 from evalqc.expectations.demands import Among, Demand, Never, OnGrid, Present, Unique, Within, group_numbers, is_among
 from evalqc.study.artifacts.data import COVARIATE_PREFIX, MISPLACED_ID
@@ -180,7 +180,7 @@ def _repeat_rules(rows: pd.DataFrame, checked: Mask, study: Study) -> Iterator[R
 
 def _in_visits_of_several_rows(rows: pd.DataFrame) -> Mask:
     """One row of the extract cannot repeat or contradict itself; nor can rows with no participant be matched."""
-    first = stretch_starts(rows, ["source_row", "source_file", "evaluator"])
+    first = block_starts(rows, ["source_row", "source_file", "evaluator"])
     heads = rows[list(_VISIT)].take(first)
     visits = group_numbers(heads, _VISIT)
     several = (np.bincount(visits)[visits] > 1) & heads["participant"].notna().to_numpy()

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Mask
-from evalqc.detect.stretches import stretch_starts
+from evalqc.detect.blocks import block_starts
 from evalqc.errors import InternalError
 from evalqc.expectations.demands import Among, CellDemand, Demand, Never, OnGrid, Present, Unique, Within, group_numbers
 from evalqc.expectations.rules import VALUED, Rule
@@ -189,7 +189,7 @@ def _reads(demand: CellDemand) -> tuple[str, ...]:
 
 def _examples(rows: pd.DataFrame, columns: tuple[str, ...]) -> NDArray[np.intp]:
     """The position of one row for each combination of values in these columns."""
-    starts = stretch_starts(rows, columns)
+    starts = block_starts(rows, columns)
     are_few = 4 * len(starts) < len(rows)
     kinds = group_numbers(rows[list(columns)].take(starts) if are_few else rows, columns)
     example = np.full(int(kinds.max(initial=-1)) + 1, -1)

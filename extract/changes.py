@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import Codes, combined
+from evalqc.detect.blocks import block_starts
 from evalqc.detect.dataset import chosen_rows
-from evalqc.detect.stretches import stretch_starts
 from evalqc.study.hashing import Hashes, hash_rows
 from evalqc.study.manifest import Changes
 
@@ -48,23 +48,23 @@ def compare_extracts(old: pd.DataFrame, now: "SourceRows") -> Difference:
 
 
 class SourceRows:
-    """An extract's rows, put together again from their stretches of measurements."""
+    """An extract's rows, put together again from their blocks of measurements."""
 
     def __init__(self, measurements: pd.DataFrame, *, has_participants: bool) -> None:
         self.measurements, self.has_participants = measurements, has_participants
         ignored = _PLACE if has_participants else [*_PLACE, "participant"]
-        self._starts = stretch_starts(measurements, _PLACE)
+        self._starts = block_starts(measurements, _PLACE)
         self.lengths = np.diff(self._starts, append=len(measurements))
         place = measurements[_PLACE].take(self._starts)
         self.row = combined(place["source_row"].to_numpy(), place["source_file"].array.codes + 1)
         self.contents: Hashes = np.zeros(self.row.max(initial=-1) + 1, np.uint64)
-        self._stretches = np.add.reduceat(hash_rows(measurements.drop(columns=ignored)), self._starts)
-        np.add.at(self.contents, self.row, self._stretches)
+        self._blocks = np.add.reduceat(hash_rows(measurements.drop(columns=ignored)), self._starts)
+        np.add.at(self.contents, self.row, self._blocks)
 
     def digest(self, count: int | None = None) -> tuple[int, str]:
         """Of the first so many measurements, or of all. It gives none of them away."""
         count = len(self.measurements) if count is None else count
-        total = self._stretches[: np.searchsorted(self._starts, count)].sum()
+        total = self._blocks[: np.searchsorted(self._starts, count)].sum()
         return count, hashlib.sha256(total.tobytes()).hexdigest()
 
     def added_since(self, earlier: tuple[int, str] | None) -> Difference | None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from evalqc.detect.stretches import labels_in
+from evalqc.detect.blocks import labels_in
 from evalqc.errors import AuditError
 from evalqc.extract.changes import Difference
 from evalqc.extract.names import loose

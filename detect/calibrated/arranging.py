@@ -1,6 +1,6 @@
 """From a dataset's rows to its visits.
 
-The rows of a visit mostly lie side by side. So what they share is read from the first row of each such stretch.
+The rows of a visit mostly lie side by side. So what they share is read from the first row of each such block.
 """
 
 from typing import Any
@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Codes, Floats, is_first, sums
+from evalqc.detect.blocks import block_starts
 from evalqc.detect.calibrated.visits import KINDS, Repeats, Visits
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.design import build_design, compact_codes, sorted_codes
-from evalqc.detect.stretches import stretch_starts
 from evalqc.detect.untestable import UntestableError
 from evalqc.study.artifacts.data import COVARIATE_PREFIX
 
@@ -26,7 +26,7 @@ def visits_in(dataset: Dataset, terms: tuple[str, ...]) -> Visits:
     rows = dataset.rows
     gaps = rows[:0] if dataset.gaps is None else dataset.gaps.dropna(subset=["participant", "outcome"])
     shared = [name for name in rows if name in _OF_VISIT or name.startswith(COVARIATE_PREFIX)]
-    starts = stretch_starts(rows, shared)
+    starts = block_starts(rows, shared)
     heads, lengths = rows[shared].take(starts), np.diff(starts, append=len(rows))
 
     every = _with_gaps(heads, gaps, _OF_VISIT)
@@ -159,7 +159,7 @@ def _fill_exposure(rows: pd.DataFrame, cell: Codes, shape: tuple[int, int]) -> F
 def _read_covariates(
     heads: pd.DataFrame, lengths: Codes, terms: tuple[str, ...], visit: Codes, cell: Codes, shape: tuple[int, int]
 ) -> dict[str, Any]:
-    """`visit` is that of each stretch, and `cell` that of each row. One stretch stands for its visit, unless a
+    """`visit` is that of each block, and `cell` that of each row. One block stands for its visit, unless a
     covariate differs within visits.
     """
     names = [name for name in heads if name.startswith(COVARIATE_PREFIX)]

@@ -13,8 +13,8 @@ from evalqc.detect.design import compact_codes
 STAFF = ["evaluator", "device"]
 
 _LEAST_CHOICE = 4  # evaluators among whom a batch can change hands, if its site has so many
-_MOST_BATCHES = 20  # in a stretch of days, however few evaluators worked in it
-_LEAST_BATCHES = 8  # in a stretch of days, so that an evaluator's own batches are few of them
+_MOST_BATCHES = 20  # in a pool, however few evaluators worked in it
+_LEAST_BATCHES = 8  # in a pool, so that an evaluator's own batches are few of them
 
 
 def deal_batches(rows: pd.DataFrame, generator: np.random.Generator) -> pd.DataFrame:
@@ -29,11 +29,11 @@ def deal_batches(rows: pd.DataFrame, generator: np.random.Generator) -> pd.DataF
 
     shared_days = combined(participant, day, evaluator).max() > combined(participant, day).max()
     if shared_days:  # nobody may come to measure one participant twice on a day
-        stretch = combined(site[first], day[first], alone[first])
+        pool = combined(site[first], day[first], alone[first])
     else:
-        stretch = _stretches(site[first], day[first], evaluator[first])
+        pool = _pools(site[first], day[first], evaluator[first])
     source = np.empty_like(first)
-    source[np.lexsort((generator.random(len(first)), stretch))] = first[np.argsort(stretch, kind="stable")]
+    source[np.lexsort((generator.random(len(first)), pool))] = first[np.argsort(pool, kind="stable")]
     giver = source[batch]
     if not shared_days:
         pair = combined(participant, evaluator)
@@ -45,16 +45,16 @@ def _codes(rows: pd.DataFrame, name: str) -> Codes:
     return compact_codes(rows[name]) if name in rows else np.zeros(len(rows), dtype=np.intp)
 
 
-def _stretches(site: Codes, day: Codes, evaluator: Codes) -> Codes:
-    """For each batch: whole days at one site, until enough evaluators have worked."""
-    stretch, number = np.empty(len(site), dtype=np.intp), 0
+def _pools(site: Codes, day: Codes, evaluator: Codes) -> Codes:
+    """Each batch changes hands within a pool: whole days at one site, until enough evaluators have worked."""
+    pool, number = np.empty(len(site), dtype=np.intp), 0
     for each in np.unique(site):
         batches = np.flatnonzero(site == each)
         batches = batches[np.argsort(day[batches], kind="stable")]
         wanted, seen, count = min(_LEAST_CHOICE, len(np.unique(evaluator[batches]))), set[int](), 0
         for same_day in np.split(batches, np.flatnonzero(np.diff(day[batches])) + 1):
-            stretch[same_day], seen, count = number, seen | set(evaluator[same_day].tolist()), count + len(same_day)
+            pool[same_day], seen, count = number, seen | set(evaluator[same_day].tolist()), count + len(same_day)
             if count >= (_LEAST_BATCHES if len(seen) >= wanted else _MOST_BATCHES):
                 number, seen, count = number + 1, set(), 0
         number += 1
-    return stretch
+    return pool

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import bdtrc, rel_entr
 
-from evalqc.detect.stretches import stretch_starts
+from evalqc.detect.blocks import block_starts
 from evalqc.expectations.demands import group_numbers, is_among
 from evalqc.expectations.screening import AFTER_AS_OF, USABLE, WITHOUT_VALUE
 from evalqc.study.manifest import Gap
@@ -73,7 +73,7 @@ def find_gaps(
 
 def _visits(measurements: pd.DataFrame, dispositions: pd.Series) -> tuple[NDArray[np.int32], pd.DataFrame]:
     """Each measurement's visit, and the visits. One without a sound date is placed beside its neighbour in the file."""
-    starts = stretch_starts(measurements, _VISIT)
+    starts = block_starts(measurements, _VISIT)
     visit = pd.factorize(group_numbers(measurements[_VISIT].take(starts), _VISIT))[0]
     first = starts[np.flatnonzero(np.diff(np.maximum.accumulate(visit), prepend=-1))]
     visit = visit.astype(np.int32).repeat(np.diff(starts, append=len(measurements)))

@@ -14,6 +14,7 @@ from support import ROOT
 RELEASED = [
     ("0.1.0", {"store": 1, "tables": 1, "rule": 1}),
     ("0.1.0", {"store": 2, "tables": 1, "rule": 2}),
+    ("0.3.0", {"store": 3, "tables": 1, "rule": 3}),
 ]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 

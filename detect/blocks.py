@@ -1,4 +1,4 @@
-"""Stretches of rows that agree in some columns. An extract's row becomes one, so there are far fewer than rows."""
+"""Blocks of adjacent rows that agree in some columns. Each row of an extract becomes one, so they are few."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from evalqc.detect.arrays import Codes
 
 
-def stretch_starts(rows: pd.DataFrame, columns: Iterable[str]) -> Codes:
+def block_starts(rows: pd.DataFrame, columns: Iterable[str]) -> Codes:
     """The first row, and each that differs from the one before it. Null is a value like any other."""
     starts = np.zeros(len(rows), dtype=bool)
     starts[:1] = True
@@ -22,7 +22,7 @@ def stretch_starts(rows: pd.DataFrame, columns: Iterable[str]) -> Codes:
 
 def labels_in(column: pd.Series) -> list[str]:
     """Those that some row has."""
-    heads = column.take(stretch_starts(column.to_frame("label"), ["label"]))
+    heads = column.take(block_starts(column.to_frame("label"), ["label"]))
     return [str(label) for label in heads.unique() if pd.notna(label)]
 
 
