@@ -91,10 +91,10 @@ def _tell(planted: Planted, drawn: Drawn, affected: Mask) -> dict[str, float]:
     if planted.grows:
         begins = True  # a drift's first days look sound, so only its name is judged
     elif planted.days[0]:
-        begins = abs(flag.onset - first) <= _MONTH
+        begins = first - _MONTH <= flag.onset <= first + _MONTH
     else:
         begins = pd.isna(flag.onset)
-    ends = abs(flag.until - stop) <= _MONTH if planted.days[1] < YEAR else pd.isna(flag.until)
+    ends = stop - _MONTH <= flag.until <= stop + _MONTH if planted.days[1] < YEAR else pd.isna(flag.until)
     side = None if pd.isna(flag.side) else flag.side
     is_placed = flag.outcomes == [f"{hertz} Hz" for hertz in planted.at] and side == planted.side
     return {
