@@ -188,7 +188,7 @@ def start_run(store: Store, study: Study, as_of: dt.date | None, prefect_flow_ru
     """The caller holds the store's run lock."""
     ledger, now, today = store.ledger, dt.datetime.now(dt.UTC), study.schedule.today()
     manifest = Manifest(
-        run_id=f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(2)}",
+        run_id=_unused_run_id(store, now),
         started_at=now,
         as_of=as_of or today,
         today=today,
@@ -201,6 +201,14 @@ def start_run(store: Store, study: Study, as_of: dt.date | None, prefect_flow_ru
     _record_settings(store, manifest)
     ledger.append("run_started", run_id=manifest.run_id, as_of=manifest.as_of, study_file=study.file.name)
     return Run(study, store, manifest)
+
+
+def _unused_run_id(store: Store, now: dt.datetime) -> str:
+    """Two runs in one second, or a clock that was set back, must never share a folder."""
+    taken = {entry.data["run_id"] for entry in store.ledger.of_kind("run_started")}
+    while (run_id := f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(2)}") in taken:
+        pass
+    return run_id
 
 
 def prepare_run(run: Run) -> None:
