@@ -127,11 +127,14 @@ def _shape_or_mirror(search: Search[Shape], apart: Subjects, signal: Signal[Shap
 
     Their odds rest on two estimates of the spread, and cannot be compared. So the plain means of their values decide.
     """
-    shape, track = signal.likeliest, next(each for each in signal.tracks if signal.likeliest in each.channels)
+    shape = signal.likeliest
+    if shape.is_plain:
+        return shape
+    track = next(each for each in signal.tracks if shape in each.channels)
     story = likeliest_stretch(track_of([track], shape), signal.end, one_sided=False)
     is_opposite = contrast_in(track, story).mean[0] * story.direction < 0
     mirror = max(compress(track.channels, is_opposite), key=signal.odds.__getitem__, default=shape)
-    if shape.is_plain or mirror == shape:
+    if mirror == shape:
         return shape
     both = [replace(each, is_plain=True) for each in (shape, mirror)]
     (plain,) = track_some(search, apart | {signal.subject}, both)[track.days.kind]

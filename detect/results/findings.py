@@ -55,11 +55,11 @@ def _watched(evidence: Evidence) -> Iterator[ShiftFinding]:
                 signals[subject] = _by_the_papers_signal(evidence, subject)
     most = None if evidence.options.spread_in_force == "none" else 2 * _MOST_WATCHED
     described = dict(islice(((each, signal) for each, signal in signals.items() if signal), most))
+    shapes = measuring_shapes(ruling.search.model, list(described.values())) if ruling.search else []
     for subject in signals:
         fault, outcomes = None, paper_outcomes(evidence, subject)
         if ruling.search and (signal := described.get(subject)):
             apart = frozenset(each for each in flagged if each.kind == subject.kind)
-            shapes = measuring_shapes(ruling.search.model, list(described.values()))
             suspect = Suspect(signal, signal.merit, person_or_device(ruling.search, signal, evidence.night))
             fault = describe_watch(suspect, ruling.measure(ruling.search, apart, shapes)[subject.kind], evidence.night)
         if fault and (outcomes or _could_matter(evidence, fault)):
