@@ -17,13 +17,13 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.nights import EVALQC, cost_of, simulated_study, workspace
-from evalqc.study.artifacts import SCHEMAS
-from evalqc.study.cases import read_cases
-from evalqc.study.history import read_runs
-from evalqc.study.outbox import read_alerts
+from evalqc.study.cases.case import read_cases
+from evalqc.study.cases.outbox import read_alerts
 from evalqc.study.settings import load_study
-from evalqc.study.store import Store
-from evalqc.study.verification import verify_store
+from evalqc.study.store.artifacts import SCHEMAS
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import read_runs
+from evalqc.study.store.verification import verify_store
 from tests.support.receivers import Mailbox
 
 

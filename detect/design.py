@@ -14,7 +14,7 @@ from evalqc.detect.paper.gee import MAX_POSITIONS
 from evalqc.detect.terms import Factor, parse_term
 from evalqc.detect.untestable import UntestableError
 from evalqc.errors import SettingsError
-from evalqc.study.artifacts.data import BLANK_SUFFIX, COVARIATE_PREFIX
+from evalqc.study.store.artifacts.data import BLANK_SUFFIX, COVARIATE_PREFIX
 
 MAX_COLUMNS = 1000
 POSITION_COLUMNS = ("side", "occasion", "date")  # those that `positions` reads, beside the evaluator and covariates

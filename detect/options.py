@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from evalqc.study.options import DetectionOptions, SpreadName
+from evalqc.study.settings.options import DetectionOptions, SpreadName
 
 
 class Scale(NamedTuple):

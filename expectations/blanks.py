@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import Mask
-from evalqc.study.artifacts.data import BLANK_SUFFIX, COVARIATE_PREFIX
+from evalqc.study.store.artifacts.data import BLANK_SUFFIX, COVARIATE_PREFIX
 
 BLANK_LEVEL = "(blank)"
 

@@ -12,9 +12,9 @@ from evalqc.detect.arrays import Mask
 from evalqc.detect.blocks import block_starts
 from evalqc.expectations.blanks import evaluators_who_leave_blank
 from evalqc.expectations.demands import Among, Demand, Never, OnGrid, Present, Unique, Within, group_numbers, is_among
-from evalqc.study.artifacts.data import COVARIATE_PREFIX, MISPLACED_ID
 from evalqc.study.settings import Study
 from evalqc.study.settings.outcomes import OutcomeValues
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX, MISPLACED_ID
 
 __all__ = ["CENSORED", "VALUED", "Mask", "Rule", "build_rules"]
 

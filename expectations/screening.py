@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from evalqc.detect.arrays import Mask
 from evalqc.expectations.demands import is_among
 from evalqc.expectations.rules import CENSORED, VALUED, Rule, build_rules
-from evalqc.study.artifacts import conform
 from evalqc.study.settings import Study
+from evalqc.study.store.artifacts import conform
 from evalqc.study.words import counted, listing
 
 USED = "used"

@@ -10,7 +10,7 @@ from evalqc.detect.arrays import Codes, combined
 from evalqc.detect.blocks import block_starts
 from evalqc.detect.dataset import chosen_rows
 from evalqc.study.hashing import Hashes, hash_rows
-from evalqc.study.manifest import Changes
+from evalqc.study.store.manifest import Changes
 
 _PLACE = ["source_file", "source_row"]
 

@@ -19,9 +19,9 @@ from evalqc.extract.outcome_values import settle_censored, settle_wild
 from evalqc.extract.records import Account, Records
 from evalqc.extract.shared_ids import find_shared_ids
 from evalqc.extract.sides import read_sides
-from evalqc.study.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS, MISPLACED_ID
 from evalqc.study.parts import in_parallel
 from evalqc.study.settings import Study
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS, MISPLACED_ID
 
 
 class LongTable:

@@ -12,10 +12,10 @@ from prefect.exceptions import PrefectException
 from prefect.states import Crashed
 
 from evalqc.errors import EvalqcError
-from evalqc.study.history import read_runs
-from evalqc.study.manifest import Manifest
 from evalqc.study.settings import Study
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import read_runs
+from evalqc.study.store.manifest import Manifest
 from evalqc.tasks.summary import Summary, describe
 
 _PUNCTUATION = re.compile(r"[!-/:-@\[-`{-~]")

@@ -8,8 +8,8 @@ from prefect.cache_policies import NO_CACHE
 from evalqc.detect.options import Options
 from evalqc.detect.paper.fitting import fit_outcome, join_fits
 from evalqc.flows.runtime.runners import run_all
-from evalqc.study.artifacts import Tables, write_table
 from evalqc.study.settings import Study
+from evalqc.study.store.artifacts import Tables, write_table
 from evalqc.tasks.guard import guarded
 from evalqc.tasks.pipeline import options_for, stored_dataset
 

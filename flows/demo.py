@@ -11,9 +11,9 @@ from evalqc.errors import SettingsError
 from evalqc.flows.launch import NIGHTLY_MODULES, call_nightly
 from evalqc.flows.runtime.server import orchestration
 from evalqc.followup.actions import record_action
-from evalqc.study.cases import read_cases
+from evalqc.study.cases.case import read_cases
 from evalqc.study.settings import Study, load_study
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
 from evalqc.study.words import day, listing
 from evalqc.tasks.summary import Summary
 

@@ -12,8 +12,8 @@ from prefect.states import Completed
 from evalqc.errors import EvalqcError, UndeliveredError
 from evalqc.flows.dashboard import publish_summary, show_crashes
 from evalqc.flows.runtime.progress import report_stage
-from evalqc.study.run import Run
 from evalqc.study.settings import load_study
+from evalqc.study.store.run import Run
 from evalqc.tasks.alert import alert
 from evalqc.tasks.detect import detect
 from evalqc.tasks.fit import fit

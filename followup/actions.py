@@ -5,8 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from evalqc.errors import SettingsError
-from evalqc.study.artifacts import empty_table, read_table
-from evalqc.study.cases import (
+from evalqc.study.cases.case import (
     CHECK_RESULTS,
     DATA_ENTRY,
     NOTHING_FOUND,
@@ -17,13 +16,14 @@ from evalqc.study.cases import (
     read_cases,
     rows_in,
 )
-from evalqc.study.findings import Finding, findings_to_check
-from evalqc.study.history import last_complete_run, read_runs
-from evalqc.study.manifest import Manifest
-from evalqc.study.names import rename_finding, rename_subject, renames_since
-from evalqc.study.store import Store
+from evalqc.study.cases.findings import Finding, findings_to_check
+from evalqc.study.cases.windows import Window
+from evalqc.study.store.artifacts import empty_table, read_table
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import last_complete_run, read_runs
+from evalqc.study.store.manifest import Manifest
+from evalqc.study.store.names import rename_finding, rename_subject, renames_since
 from evalqc.study.subject import Subject
-from evalqc.study.windows import Window
 from evalqc.study.words import day
 
 _ALLOWED_FROM = {

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from evalqc.followup.repairs import made_by
-from evalqc.study.artifacts.data import COVARIATE_PREFIX
-from evalqc.study.cases import Case
-from evalqc.study.findings import Finding
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.findings import Finding
+from evalqc.study.cases.windows import whole_window
 from evalqc.study.hashing import hash_rows
-from evalqc.study.windows import whole_window
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
 # A shift that has grown by less than this share is the same fault measured again.
 _CLEAR_GROWTH = 1.25

@@ -3,10 +3,10 @@
 from contextlib import suppress
 
 from evalqc.errors import EvalqcError
-from evalqc.study.names import renames_since
 from evalqc.study.settings import Study
 from evalqc.study.settings.alerts import Recipient, site_key
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
+from evalqc.study.store.names import renames_since
 
 
 def with_current_sites(study: Study) -> Study:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from evalqc.extract.changes import Difference
 from evalqc.study.hashing import hash_rows
-from evalqc.study.names import NAMED_COLUMNS
+from evalqc.study.store.names import NAMED_COLUMNS
 
 # The share of a name's measurements that must have moved for the name to count as changed. The rest allows for
 # corrections made at the same time.

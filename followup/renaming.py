@@ -13,11 +13,11 @@ from evalqc.followup.alerts.planning import queue_trouble
 from evalqc.followup.recognition import Move, could_hold_moves, find_moves
 from evalqc.followup.repairs import declared_renames
 from evalqc.report.wording import Wording
-from evalqc.study.artifacts import read_table
-from evalqc.study.cases import Case, read_cases, repairs_by
-from evalqc.study.manifest import Trouble
-from evalqc.study.names import NAMED_COLUMNS, Renames, rename_table, renames_since
-from evalqc.study.run import Run
+from evalqc.study.cases.case import Case, read_cases, repairs_by
+from evalqc.study.store.artifacts import read_table
+from evalqc.study.store.manifest import Trouble
+from evalqc.study.store.names import NAMED_COLUMNS, Renames, rename_table, renames_since
+from evalqc.study.store.run import Run
 from evalqc.study.subject import Subject
 from evalqc.study.words import capitalised, listing
 

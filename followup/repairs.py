@@ -9,13 +9,13 @@ import pandas as pd
 
 from evalqc.detect.arrays import Mask
 from evalqc.extract.names import loose
-from evalqc.study.artifacts import read_table
-from evalqc.study.cases import Case, read_cases, repairs_by
+from evalqc.study.cases.case import Case, read_cases, repairs_by
 from evalqc.study.hashing import hash_rows
-from evalqc.study.ledger import Ledger
-from evalqc.study.names import Renames, rename_table
-from evalqc.study.repairs import Repair
 from evalqc.study.settings import Study
+from evalqc.study.store.artifacts import read_table
+from evalqc.study.store.ledger import Ledger
+from evalqc.study.store.names import Renames, rename_table
+from evalqc.study.store.repairs import Repair
 from evalqc.study.subject import Subject
 
 _VISIT = ["participant", "evaluator", "occasion"]

@@ -7,13 +7,13 @@ from evalqc.errors import EvalqcError
 from evalqc.expectations.screening import AFTER_AS_OF, USABLE, WITHOUT_VALUE
 from evalqc.followup.comparison import began_since, goes_on, is_clearly_worse, rests_on_same_data, were_changed
 from evalqc.report.wording import Wording
-from evalqc.study.artifacts import read_table
-from evalqc.study.cases import DEVICE_FAULT, Case, evidence_of, latest_by_subject, merge_rows, read_cases
-from evalqc.study.findings import SHIFT, Finding, findings_to_check
-from evalqc.study.names import rename_table, renames_since
-from evalqc.study.run import Run
+from evalqc.study.cases.case import DEVICE_FAULT, Case, evidence_of, latest_by_subject, merge_rows, read_cases
+from evalqc.study.cases.findings import SHIFT, Finding, findings_to_check
+from evalqc.study.cases.windows import estimated_windows
+from evalqc.study.store.artifacts import read_table
+from evalqc.study.store.names import rename_table, renames_since
+from evalqc.study.store.run import Run
 from evalqc.study.subject import Subject
-from evalqc.study.windows import estimated_windows
 from evalqc.study.words import capitalised
 
 _WINDOW_FIELDS = ("onset", "earliest_onset", "until", "latest_until")

@@ -10,8 +10,8 @@ import pandas as pd
 from evalqc.report.chart import shortened
 from evalqc.report.context import CaseView, ReportContext
 from evalqc.report.wording import Wording
-from evalqc.study.cases import NOTHING_FOUND
-from evalqc.study.findings import Finding, findings_in, findings_to_check
+from evalqc.study.cases.case import NOTHING_FOUND
+from evalqc.study.cases.findings import Finding, findings_in, findings_to_check
 from evalqc.study.subject import Subject
 from evalqc.study.words import counted, day
 

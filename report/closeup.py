@@ -16,7 +16,7 @@ from evalqc.report.comparison import shift_title
 from evalqc.report.svg import draw
 from evalqc.report.timeline import course_chart, pattern_chart
 from evalqc.report.wording import Wording
-from evalqc.study.findings import Finding
+from evalqc.study.cases.findings import Finding
 from evalqc.study.words import capitalised
 
 CLOSEUP_TABLES = ("course", "profile", "fits", "pattern_figures")

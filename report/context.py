@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from evalqc.detect.options import Options
-from evalqc.study.cases import Case
+from evalqc.study.cases.case import Case
 from evalqc.study.settings import Study
 from evalqc.study.subject import Subject
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from evalqc.report.spreadsheet import to_csv
-from evalqc.study.ledger import Entry
-from evalqc.study.narration import narrate
+from evalqc.study.cases.narration import narrate
+from evalqc.study.store.ledger import Entry
 
 _COLUMNS = ["number", "time_utc", "actor", "kind", "run_id", "case", "description", "data", "hash"]
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from evalqc.study.findings import Finding
+from evalqc.study.cases.findings import Finding
 
 FEWEST_PARTICIPANTS = 2
 _SIZES = (

@@ -9,14 +9,14 @@ from evalqc.report.context import CaseView, ReportContext, RowChanges, RunListin
 from evalqc.report.index import render_index
 from evalqc.report.page import render_report
 from evalqc.report.wording import Wording
-from evalqc.study.artifacts import SCHEMAS, empty_table
-from evalqc.study.cases import read_cases
-from evalqc.study.disk import write_text
-from evalqc.study.history import RunRecord, read_runs
-from evalqc.study.manifest import REPORT_FILE
-from evalqc.study.run import Run
+from evalqc.study.cases.case import read_cases
 from evalqc.study.settings import Study
-from evalqc.study.store import INDEX_PAGE, LATEST_REPORT, Store
+from evalqc.study.store.artifacts import SCHEMAS, empty_table
+from evalqc.study.store.disk import write_text
+from evalqc.study.store.folder import INDEX_PAGE, LATEST_REPORT, Store
+from evalqc.study.store.history import RunRecord, read_runs
+from evalqc.study.store.manifest import REPORT_FILE
+from evalqc.study.store.run import Run
 
 _NOT_FOR_THE_REPORT = {"measurements", "dispositions", "quarantine", "covariance", "covariance_factors", "alerts"}
 REPORT_TABLES = tuple(name for name in SCHEMAS if name not in _NOT_FOR_THE_REPORT)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from evalqc.study.findings import Finding, findings_in
+from evalqc.study.cases.findings import Finding, findings_in
 from evalqc.study.subject import Subject
 
 _FINDINGS = ("flags", "watch", "patterns")

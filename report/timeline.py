@@ -10,7 +10,7 @@ from evalqc.report.axes import date_axis, figure_axis, shift_axis
 from evalqc.report.chart import Axis, Chart, Curve, Points, shortened, zero_line
 from evalqc.report.comparison import shift_title
 from evalqc.report.wording import Wording
-from evalqc.study.findings import Finding
+from evalqc.study.cases.findings import Finding
 from evalqc.study.words import capitalised, day
 
 _Event = tuple[str, str, dt.date]  # its style, legend and day

@@ -7,7 +7,7 @@ from typing import Self
 import pandas as pd
 
 from evalqc.report.wording import Wording
-from evalqc.study.findings import Finding, findings_in
+from evalqc.study.cases.findings import Finding, findings_in
 from evalqc.study.settings import Study
 from evalqc.study.subject import Kind, Subject
 from evalqc.study.words import listing

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from evalqc.report.privacy import withhold_size
-from evalqc.study.findings import Finding, when
-from evalqc.study.presets import GENERAL, Preset
+from evalqc.study.cases.findings import Finding, when
 from evalqc.study.settings import Study
+from evalqc.study.settings.presets import GENERAL, Preset
 from evalqc.study.words import capitalised, counted, day, listing
 
 _WITHHELD = "stands out, but on too little data for a size to be shown"

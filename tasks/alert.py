@@ -5,8 +5,8 @@ from evalqc.followup.alerts.digest import queue_digests
 from evalqc.followup.alerts.planning import queue_all_clear, queue_case_alerts, queue_trouble
 from evalqc.followup.alerts.routing import check_sites, describe_cut_off_recipients
 from evalqc.followup.alerts.run_copy import deliver_and_keep
-from evalqc.study.manifest import Trouble
-from evalqc.study.run import Run
+from evalqc.study.store.manifest import Trouble
+from evalqc.study.store.run import Run
 from evalqc.tasks.step import step
 
 

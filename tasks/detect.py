@@ -5,9 +5,9 @@ import dataclasses
 from evalqc.followup.tracking import update_cases
 from evalqc.report.verdict import Verdict
 from evalqc.report.wording import Wording
-from evalqc.study.artifacts.statistics import FIT_SCHEMAS
-from evalqc.study.manifest import Manifest
-from evalqc.study.run import Run
+from evalqc.study.store.artifacts.statistics import FIT_SCHEMAS
+from evalqc.study.store.manifest import Manifest
+from evalqc.study.store.run import Run
 from evalqc.study.words import capitalised, day, listing
 from evalqc.tasks import pipeline
 from evalqc.tasks.monitoring.losses import check_outcomes

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from evalqc.study.run import Run
+from evalqc.study.store.run import Run
 from evalqc.tasks import pipeline
 from evalqc.tasks.step import step
 

@@ -9,12 +9,12 @@ from evalqc.errors import MissingColumnsError
 from evalqc.extract.headers import find_columns
 from evalqc.extract.sources import Source, fetch
 from evalqc.followup.renaming import follow_names
-from evalqc.study.disk import make_folder, remove_file, sha256_of
-from evalqc.study.erased_list import ErasedList
-from evalqc.study.history import read_runs
-from evalqc.study.manifest import StoredSource, Trouble
-from evalqc.study.restores import unrecorded_rollbacks
-from evalqc.study.run import INCOMING, Run
+from evalqc.study.privacy.erased_list import ErasedList
+from evalqc.study.store.disk import make_folder, remove_file, sha256_of
+from evalqc.study.store.history import read_runs
+from evalqc.study.store.manifest import StoredSource, Trouble
+from evalqc.study.store.restores import unrecorded_rollbacks
+from evalqc.study.store.run import INCOMING, Run
 from evalqc.study.words import counted, quote_argument
 from evalqc.tasks import pipeline
 from evalqc.tasks.monitoring.freshness import compare_with_last_run

@@ -25,21 +25,21 @@ from evalqc.followup.alerts.planning import queue_case_alerts, queue_trouble
 from evalqc.followup.alerts.run_copy import deliver_and_keep
 from evalqc.followup.alerts.targets import target_doubts, target_problems
 from evalqc.report.run_pages import publish, publish_index, write_failure_report
-from evalqc.study.artifacts import SCHEMAS, empty_table
-from evalqc.study.cases import read_cases, repairs_by
-from evalqc.study.disk import link_file, make_folder, sha256_of
-from evalqc.study.history import LISTED, last_complete_run, read_runs
-from evalqc.study.life import why_it_rests
-from evalqc.study.manifest import MANIFEST_FILE, Manifest, Status, Trouble, software_versions
-from evalqc.study.network import check_ca_file
-from evalqc.study.pending import finish_amendment
-from evalqc.study.redaction import public_settings, settings_changes
-from evalqc.study.retention import plan_pruning, prune_runs
-from evalqc.study.run import INCOMING, Run
+from evalqc.study.cases.case import read_cases, repairs_by
+from evalqc.study.privacy.redaction import public_settings, settings_changes
 from evalqc.study.settings import Study, load_study
 from evalqc.study.settings.loading import salvage_study
-from evalqc.study.store import INDEX_PAGE, LATEST_REPORT, RUN_LOCK, Store, is_transient, remove_partial_files
-from evalqc.study.verification import verify_run
+from evalqc.study.settings.network import check_ca_file
+from evalqc.study.store.artifacts import SCHEMAS, empty_table
+from evalqc.study.store.disk import link_file, make_folder, sha256_of
+from evalqc.study.store.folder import INDEX_PAGE, LATEST_REPORT, RUN_LOCK, Store, is_transient, remove_partial_files
+from evalqc.study.store.history import LISTED, last_complete_run, read_runs
+from evalqc.study.store.life import why_it_rests
+from evalqc.study.store.manifest import MANIFEST_FILE, Manifest, Status, Trouble, software_versions
+from evalqc.study.store.pending import finish_amendment
+from evalqc.study.store.retention import plan_pruning, prune_runs
+from evalqc.study.store.run import INCOMING, Run
+from evalqc.study.store.verification import verify_run
 from evalqc.study.words import listing
 from evalqc.tasks.guard import safe_error
 from evalqc.tasks.summary import Summary, summarise

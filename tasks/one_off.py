@@ -10,12 +10,12 @@ from evalqc.extract.notations import ear
 from evalqc.extract.proposal.audiogram import parse_column
 from evalqc.report.context import ReportContext
 from evalqc.report.page import render_report
-from evalqc.study.disk import sha256_of
-from evalqc.study.manifest import software_versions
 from evalqc.study.settings import Study, parse_study
 from evalqc.study.settings.loading import read_document
 from evalqc.study.settings.outcomes import with_events
 from evalqc.study.settings.overrides import apply_setting, read_value
+from evalqc.study.store.disk import sha256_of
+from evalqc.study.store.manifest import software_versions
 from evalqc.tasks.pipeline import Analysis
 
 # Nobody has described this file, so repeated rows are replicates, and only a file that is mostly unusable is refused.

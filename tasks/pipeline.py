@@ -27,12 +27,12 @@ from evalqc.extract.measurements import Ingested, load, read_measurements
 from evalqc.extract.proposal.audiogram import parse_column
 from evalqc.extract.sources import Source
 from evalqc.followup.repairs import made_before, repairs_in_force
-from evalqc.study.artifacts import Tables, conform, read_table
-from evalqc.study.manifest import Manifest
-from evalqc.study.repairs import Repair
-from evalqc.study.run import Run
 from evalqc.study.settings import Study
-from evalqc.study.store import ERASED_FILE, Store
+from evalqc.study.store.artifacts import Tables, conform, read_table
+from evalqc.study.store.folder import ERASED_FILE, Store
+from evalqc.study.store.manifest import Manifest
+from evalqc.study.store.repairs import Repair
+from evalqc.study.store.run import Run
 from evalqc.tasks.store.kept_extracts import load_without_erased
 
 _BOOKKEEPING = ["source_file", "source_row", "unreadable", "partial_date", "unknown"]

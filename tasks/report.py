@@ -1,7 +1,7 @@
 """The report step: the run's page."""
 
 from evalqc.report.run_pages import write_report
-from evalqc.study.run import Run
+from evalqc.study.store.run import Run
 from evalqc.tasks.step import step
 
 

@@ -7,11 +7,11 @@ from typing import Any
 from evalqc.expectations.screening import account_for, counts_by_disposition
 from evalqc.report.privacy import withhold_size
 from evalqc.report.verdict import Verdict
-from evalqc.study.findings import Finding, findings_in
-from evalqc.study.life import Pause, read_pauses
-from evalqc.study.manifest import REPORT_FILE, Manifest
-from evalqc.study.run import Run
+from evalqc.study.cases.findings import Finding, findings_in
 from evalqc.study.settings import Study
+from evalqc.study.store.life import Pause, read_pauses
+from evalqc.study.store.manifest import REPORT_FILE, Manifest
+from evalqc.study.store.run import Run
 from evalqc.study.troubles import TROUBLE_KINDS
 from evalqc.study.words import counted
 

@@ -6,9 +6,9 @@ import pandas as pd
 
 from evalqc.errors import InternalError, ValidationStoppedError
 from evalqc.extract.headers import headers_and_needs
-from evalqc.study.artifacts import Tables
-from evalqc.study.disk import write_text
-from evalqc.study.run import Run
+from evalqc.study.store.artifacts import Tables
+from evalqc.study.store.disk import write_text
+from evalqc.study.store.run import Run
 from evalqc.tasks import pipeline
 from evalqc.tasks.monitoring.freshness import check_usable_data
 from evalqc.tasks.step import step

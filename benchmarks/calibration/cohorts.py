@@ -11,7 +11,7 @@ from benchmarks.calibration.studies import FIRST_DAY, FREQUENCIES, Generator, re
 from evalqc.detect.arrays import Codes, Floats, Mask
 from evalqc.detect.calibrated.patterns import pattern_named
 from evalqc.detect.calibrated.patterns.planting import Planting
-from evalqc.study.artifacts.data import COVARIATE_PREFIX
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
 YEAR = 364
 SLOTS = 2 * len(FREQUENCIES)

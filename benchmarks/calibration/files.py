@@ -8,7 +8,7 @@ import evalqc
 from benchmarks.calibration import studies
 from benchmarks.calibration.measuring import Plan, Row, judge, look, not_measured, options_for
 from evalqc.detect.results.backtest import backtest_study
-from evalqc.study.presets import AUDIOMETRY
+from evalqc.study.settings.presets import AUDIOMETRY
 
 
 def verdicts(plan: Plan) -> Iterator[Row]:

@@ -17,7 +17,7 @@ from evalqc.detect.paper.fitting import fit_study
 from evalqc.detect.results import Results
 from evalqc.detect.results.backtest import nights_of
 from evalqc.detect.results.evidence import Evidence
-from evalqc.study.artifacts.data import COVARIATE_PREFIX
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
 LOOKS = 1000
 YEARS = 200

@@ -20,8 +20,8 @@ from benchmarks.calibration.measuring import (
 )
 from benchmarks.calibration.studies import FIRST_DAY, Generator
 from evalqc.detect.arrays import Mask
-from evalqc.study.options import PATTERNS
-from evalqc.study.presets import AUDIOMETRY
+from evalqc.study.settings.options import PATTERNS
+from evalqc.study.settings.presets import AUDIOMETRY
 
 ORDINARY = Cohort(spread=1.5, habits=True)
 AT_SITES = Cohort(evaluators=24, spread=1, sites=7, site_spread=3)

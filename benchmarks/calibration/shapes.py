@@ -12,7 +12,7 @@ from benchmarks.calibration.measuring import Plan, Row, judge, median_row, rate
 from benchmarks.calibration.practice import FEWER, ORDINARY, first_alert, with_people
 from benchmarks.calibration.studies import FIRST_DAY, FREQUENCIES, Generator
 from evalqc.detect.arrays import Floats, Mask
-from evalqc.study.presets import AUDIOMETRY
+from evalqc.study.settings.presets import AUDIOMETRY
 
 _MONTH = pd.Timedelta(days=28)
 

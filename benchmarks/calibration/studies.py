@@ -11,7 +11,7 @@ import pandas as pd
 
 from evalqc.detect.arrays import Codes, Floats
 from evalqc.detect.simulation.paper_design import SimulatedStudy, paper_study
-from evalqc.study.artifacts.data import COVARIATE_PREFIX
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
 Generator = np.random.Generator
 Noise = Literal["normal", "skewed", "binary", "noisier"]  # noisier: normal, but doubled for the first evaluator

@@ -19,8 +19,8 @@ from benchmarks.nights import cost_of
 from benchmarks.speed.measuring import DisagreementError
 from evalqc.detect.simulation.hearing_study import NO_RESPONSE, NOT_OBTAINED, STUDY_FILE, Fault, simulate_extract
 from evalqc.flows.runtime.imports import lasting_objects
-from evalqc.study.run import Run
 from evalqc.study.settings import load_study
+from evalqc.study.store.run import Run
 
 FAULTY = "A07"
 NEW_SHARE = 0.003

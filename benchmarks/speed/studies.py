@@ -10,7 +10,7 @@ from evalqc.detect.options import Options
 from evalqc.detect.paper.fitting import effects_of, fit_study
 from evalqc.detect.paper.stepwise import stepwise
 from evalqc.detect.simulation.paper_design import COVARIATES, OUTCOME, paper_study
-from evalqc.study.artifacts import Tables
+from evalqc.study.store.artifacts import Tables
 
 OPTIONS = Options(covariates=COVARIATES, method="paper")
 

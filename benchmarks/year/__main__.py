@@ -16,7 +16,7 @@ from benchmarks.year.accidents import NIGHTS, draw_accidents, night_number
 from benchmarks.year.clinic import Clinic
 from benchmarks.year.promises import Observed, Promises
 from benchmarks.year.runner import Runner
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
 from tests.support.receivers import Mailbox, Webhook
 
 _KILL_CHANCE = 0.12

@@ -16,10 +16,10 @@ from evalqc.errors import SettingsError
 from evalqc.followup.actions import record_action
 from evalqc.followup.exports.affected import Exporter
 from evalqc.followup.exports.retests import list_retests
-from evalqc.study.cases import DATA_ENTRY, Case, read_cases
-from evalqc.study.life import read_pauses
+from evalqc.study.cases.case import DATA_ENTRY, Case, read_cases
 from evalqc.study.settings import load_study
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
+from evalqc.study.store.life import read_pauses
 from evalqc.tasks.monitoring.losses import accept_loss
 from evalqc.tasks.store.upkeep import pause_study
 

@@ -6,7 +6,7 @@ from benchmarks.year.clinic import Clinic
 from evalqc.followup.exports.affected import Exporter
 from evalqc.followup.exports.analysis_data import build_analysis_data
 from evalqc.followup.exports.retests import list_retests
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
 
 _LEAST_LISTED = 0.99
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from benchmarks.year.accidents import KINDS, Accident
 from benchmarks.year.clinic import COORDINATOR, Clinic
 from benchmarks.year.exports import Exports
-from evalqc.study.cases import read_cases
-from evalqc.study.history import read_runs
-from evalqc.study.outbox import Alert, read_alerts
-from evalqc.study.store import Store
+from evalqc.study.cases.case import read_cases
+from evalqc.study.cases.outbox import Alert, read_alerts
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import read_runs
+from evalqc.study.store.verification import verify_store
 from evalqc.study.troubles import TROUBLE_KINDS
-from evalqc.study.verification import verify_store
 
 _STALE_AFTER = dt.timedelta(days=7)
 _BLIND_AFTER = {"extract_stale": _STALE_AFTER, "site_stale": 2 * _STALE_AFTER}

@@ -6,7 +6,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from evalqc.errors import EvalqcError
-from evalqc.study.run import Run
+from evalqc.study.store.run import Run
 from evalqc.tasks import alert, detect, fit, ingest, report, validate
 from evalqc.tasks.lifecycle import load_for_a_night, run_night
 

@@ -16,9 +16,9 @@ from pathlib import Path
 import pandas as pd
 
 from evalqc.detect.simulation.hearing_study import STUDY_FILE, Fault, simulate_extract
-from evalqc.study.findings import Finding, findings_in
+from evalqc.study.cases.findings import Finding, findings_in
+from evalqc.study.cases.windows import Window
 from evalqc.study.settings import load_study
-from evalqc.study.windows import Window
 from evalqc.tasks import pipeline
 
 _LOOKS = [dt.date(2025, 4, 1) + dt.timedelta(days=14 * number) for number in range(20)]

@@ -15,7 +15,7 @@ from evalqc.detect.calibrated.visits import KINDS, Repeats, Visits
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.design import build_design, compact_codes, sorted_codes
 from evalqc.detect.untestable import UntestableError
-from evalqc.study.artifacts.data import COVARIATE_PREFIX
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
 _OF_VISIT = ["participant", "evaluator", "device", "site", "batch", "date"]
 _OF_SLOT = ["outcome", "side"]

@@ -19,7 +19,7 @@ from evalqc.detect.paper.basis import Basis
 from evalqc.detect.paper.clusters import Clusters
 from evalqc.detect.paper.working import Independent
 from evalqc.detect.untestable import UntestableError
-from evalqc.study.options import Correlation
+from evalqc.study.settings.options import Correlation
 
 _TOLERANCE = 1e-9  # on the link's scale
 _FIRST_ROUNDS = 20  # an estimate that is infinite moves by about 1 in each, and a finite one has settled

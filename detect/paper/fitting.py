@@ -18,8 +18,8 @@ from evalqc.detect.paper.factors import expand_factors, tabulate_factors
 from evalqc.detect.paper.gee import GeeFit, fit_gee
 from evalqc.detect.paper.stepwise import MIN_EVALUATORS
 from evalqc.detect.untestable import UntestableError
-from evalqc.study.artifacts import Tables
-from evalqc.study.artifacts.data import COVARIATE_PREFIX
+from evalqc.study.store.artifacts import Tables
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
 FIT_TABLES = ("fits", "effects", "covariance", "covariance_factors", "coefficients")
 

@@ -25,7 +25,7 @@ from evalqc.detect.paper.working import (
     Unstructured,
 )
 from evalqc.detect.untestable import UntestableError
-from evalqc.study.options import Correlation, Variance
+from evalqc.study.settings.options import Correlation, Variance
 
 MAX_ITERATIONS = 200
 MAX_POSITIONS = 60  # a participant's positions are held as the bits of one integer

@@ -17,7 +17,7 @@ from evalqc.detect.results.evidence import Evidence
 from evalqc.detect.results.frames import Record, subject_fields, table_of
 from evalqc.detect.results.methods import METHODS
 from evalqc.detect.untestable import UntestableError
-from evalqc.study.artifacts.statistics import FIRST_FLAGS
+from evalqc.study.store.artifacts.statistics import FIRST_FLAGS
 
 
 @dataclass(frozen=True)

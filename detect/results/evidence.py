@@ -14,7 +14,7 @@ from evalqc.detect.options import Options
 from evalqc.detect.results.paper import PaperTest, caution_about, paper_test_of
 from evalqc.detect.results.ruling import Ruling
 from evalqc.detect.untestable import UntestableError
-from evalqc.study.artifacts import Tables
+from evalqc.study.store.artifacts import Tables
 from evalqc.study.subject import Kind
 
 if TYPE_CHECKING:

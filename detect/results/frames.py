@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from evalqc.detect.calibrated.sizes import Shift
 from evalqc.detect.calibrated.visits import SubjectCode, Visits
-from evalqc.study.artifacts.columns import DATE, NUMBERS, TEXTS
+from evalqc.study.store.artifacts.columns import DATE, NUMBERS, TEXTS
 
 Record = dict[str, Any]
 

@@ -11,7 +11,7 @@ from evalqc.detect.calibrated.steps import compared_on
 from evalqc.detect.results.evidence import Evidence
 from evalqc.detect.results.frames import Record, subject_fields
 from evalqc.detect.results.places import caveats_of, periods_of, place_fields
-from evalqc.study.findings import when
+from evalqc.study.cases.findings import when
 from evalqc.study.words import capitalised
 
 _FEWEST_IN_A_FIGURE = 5  # participants

@@ -13,8 +13,8 @@ from evalqc.detect.results.evidence import Evidence
 from evalqc.detect.results.findings import ShiftFinding
 from evalqc.detect.results.frames import Record, table_of
 from evalqc.detect.results.methods import METHODS
-from evalqc.study.artifacts import Tables
-from evalqc.study.artifacts.statistics import DETECT_SCHEMAS
+from evalqc.study.store.artifacts import Tables
+from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS
 
 
 class Results:

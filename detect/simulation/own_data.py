@@ -22,8 +22,8 @@ from evalqc.detect.results.backtest import evidence_in, nights_of
 from evalqc.detect.results.evidence import Evidence
 from evalqc.detect.simulation.dealing import deal_batches
 from evalqc.detect.simulation.faults import PlantedFault, Planter
-from evalqc.study.findings import Finding, findings_in
-from evalqc.study.windows import Window
+from evalqc.study.cases.findings import Finding, findings_in
+from evalqc.study.cases.windows import Window
 
 
 class SimulatedRun(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import Codes, Floats
-from evalqc.study.artifacts.data import COVARIATE_PREFIX
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
 OUTCOME = "threshold"
 COVARIATES = ("age", "age^2", "hearing")

@@ -13,7 +13,7 @@ from evalqc.detect.paper.fitting import Effects
 from evalqc.detect.results.paper import paper_test
 from evalqc.errors import InputError
 from evalqc.extract.frames.columns import as_text
-from evalqc.study.options import checked_options
+from evalqc.study.settings.options import checked_options
 
 _ROUNDING = 1e-4  # of a correlation: a matrix that was printed and read back is only so exact
 

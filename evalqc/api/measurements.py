@@ -13,8 +13,8 @@ from evalqc.detect.options import Options
 from evalqc.detect.results.backtest import backtest_study
 from evalqc.detect.untestable import UntestableError
 from evalqc.extract.frames.source import read_frame
-from evalqc.study.options import OPTIONS, DetectionOptions, checked_options
 from evalqc.study.settings import Study
+from evalqc.study.settings.options import OPTIONS, DetectionOptions, checked_options
 from evalqc.tasks import pipeline
 
 Parameters = ParamSpec("Parameters")

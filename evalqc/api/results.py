@@ -13,7 +13,7 @@ from evalqc.detect.results.frames import table_of
 from evalqc.detect.results.paper import HALF_WIDTH, PaperTest
 from evalqc.detect.results.standings import step_records
 from evalqc.errors import SettingsError
-from evalqc.study.artifacts import SCHEMAS
+from evalqc.study.store.artifacts import SCHEMAS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,7 +130,7 @@ class Outliers(_Printable):
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         from evalqc.report.wording import Wording
-        from evalqc.study.findings import findings_in
+        from evalqc.study.cases.findings import findings_in
         from evalqc.study.words import counted, listing
 
         options = self._evidence.options

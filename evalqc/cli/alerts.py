@@ -19,9 +19,9 @@ def send_test_alert(study_file: StudyArgument, as_json: JsonOption = False) -> N
     from evalqc.followup.access import link_for
     from evalqc.followup.alerts.targets import all_targets, check_targets, target_doubts
     from evalqc.followup.alerts.trial import try_targets
-    from evalqc.study.network import check_ca_file
     from evalqc.study.settings import load_study
-    from evalqc.study.store import Store
+    from evalqc.study.settings.network import check_ca_file
+    from evalqc.study.store.folder import Store
 
     study = load_study(study_file)
     check_targets(study)

@@ -23,10 +23,10 @@ from evalqc.errors import AuditError, SettingsError
 from evalqc.study.words import counted
 
 if TYPE_CHECKING:
-    from evalqc.study.history import RunRecord
-    from evalqc.study.ledger import Entry
-    from evalqc.study.run import Run
-    from evalqc.study.store import Store
+    from evalqc.study.store.folder import Store
+    from evalqc.study.store.history import RunRecord
+    from evalqc.study.store.ledger import Entry
+    from evalqc.study.store.run import Run
 
 RunArgument = Annotated[str, typer.Argument(metavar="RUN", help="A run's id, its start or end, or `latest`.")]
 
@@ -44,8 +44,8 @@ def history(
 
     Example: evalqc history study.toml --csv ledger.csv
     """
-    from evalqc.study.amendments import Amendments
-    from evalqc.study.history import read_runs
+    from evalqc.study.store.amendments import Amendments
+    from evalqc.study.store.history import read_runs
 
     _, store = open_store(study_file)
     if csv:
@@ -90,10 +90,10 @@ def show(
 
     Example: evalqc show study.toml latest
     """
-    from evalqc.study.history import find_run
-    from evalqc.study.narration import describe_amendments
-    from evalqc.study.run import Run
-    from evalqc.study.verification import verify_run
+    from evalqc.study.cases.narration import describe_amendments
+    from evalqc.study.store.history import find_run
+    from evalqc.study.store.run import Run
+    from evalqc.study.store.verification import verify_run
     from evalqc.tasks.summary import summarise
 
     study, store = open_store(study_file)
@@ -135,7 +135,7 @@ def verify(
 
     Example: evalqc verify study.toml
     """
-    from evalqc.study.verification import verify_store
+    from evalqc.study.store.verification import verify_store
 
     with working("Verifying"):
         result = verify_store(open_store(study_file)[1], [head.strip() for head in heads or ()])
@@ -162,9 +162,9 @@ def replay(
 
     Example: evalqc replay study.toml latest --engine statsmodels
     """
-    from evalqc.study.history import find_run
-    from evalqc.study.narration import explain_missing_rows
-    from evalqc.study.verification import verify_run
+    from evalqc.study.cases.narration import explain_missing_rows
+    from evalqc.study.store.history import find_run
+    from evalqc.study.store.verification import verify_run
     from evalqc.tasks.store.replay import replay_run
 
     study, store = open_store(study_file)
@@ -203,7 +203,7 @@ def replay(
 
 
 def print_entries(entries: "list[Entry]") -> None:
-    from evalqc.study.narration import narrate
+    from evalqc.study.cases.narration import narrate
 
     print_table(
         ["No.", "Time (UTC)", "Actor", "What"],
@@ -213,7 +213,7 @@ def print_entries(entries: "list[Entry]") -> None:
 
 def _patterns_of(store: "Store", run: "RunRecord") -> list[dict[str, str | None]]:
     """A pattern's subject is flagged, so other runs' manifests need not be opened."""
-    from evalqc.study.manifest import Manifest
+    from evalqc.study.store.manifest import Manifest
 
     with suppress(AuditError):
         if run.flagged or run.flagged_devices or run.flagged_sites:
@@ -242,7 +242,7 @@ def _result(run: dict[str, Any]) -> str:
 
 
 def _write_covariance(run: "Run", output: Path) -> None:
-    from evalqc.study.narration import explain_missing_rows
+    from evalqc.study.cases.narration import explain_missing_rows
     from evalqc.tasks.store.covariance import full_covariance, needs_refit
 
     if needs_refit(run) and (reason := explain_missing_rows(run.store.ledger, run.manifest)):

@@ -12,9 +12,9 @@ from evalqc.cli.shared import Commands, JsonOption, StudyArgument, date_option, 
 from evalqc.errors import SettingsError
 
 if TYPE_CHECKING:
-    from evalqc.study.cases import Case
+    from evalqc.study.cases.case import Case
     from evalqc.study.settings import Study
-    from evalqc.study.store import Store
+    from evalqc.study.store.folder import Store
 
 Action = Literal["show", "acknowledge", "note", "check", "fix", "corrected", "close", "reopen", "export"]
 CheckResult = Literal["device-fault", "technique", "room", "data-entry", "nothing-found"]
@@ -31,7 +31,7 @@ def cases(
     """
     from evalqc.followup.actions import current_findings
     from evalqc.report.wording import Wording
-    from evalqc.study.cases import read_cases
+    from evalqc.study.cases.case import read_cases
 
     study, store = open_store(study_file)
     listed = [case for case in read_cases(store.ledger) if everything or case.state != "closed"]
@@ -86,7 +86,7 @@ def case(
       evalqc case study.toml 1 check --finding device-fault --why "left earphone cracked" --fixed-on 2025-10-02
     """
     from evalqc.followup.actions import find_case, record_action
-    from evalqc.study.windows import whole_window
+    from evalqc.study.cases.windows import whole_window
 
     if (action == "export") != (output is not None) or ((since or run) and action != "export"):
         raise SettingsError("`export` needs --output FILE, and no other action takes --output, --since or --run.")
@@ -117,7 +117,7 @@ def case(
 def _print_case(case: "Case", store: "Store", study: "Study", *, in_full: bool) -> None:
     from evalqc.followup.actions import age_of_figures, current_findings
     from evalqc.report.wording import Wording
-    from evalqc.study.windows import describe_window
+    from evalqc.study.cases.windows import describe_window
 
     words = Wording.of(study)
     say(f"Case {case.number}, {words.subject(*case.subject)}: {_standing(case)}.")
@@ -168,7 +168,7 @@ def _standing(case: "Case") -> str:
 def _document(store: "Store", case: "Case") -> dict[str, Any]:
     from evalqc.followup.actions import current_findings
     from evalqc.report.privacy import withhold_size
-    from evalqc.study.windows import whole_window
+    from evalqc.study.cases.windows import whole_window
 
     findings = [withhold_size(finding).as_json() for finding in current_findings(store, case)]
     return {

@@ -18,7 +18,7 @@ def demo(
     Example: evalqc demo
     """
     from evalqc.flows.demo import FAULTS, create_study, tell_story
-    from evalqc.study.store import LATEST_REPORT
+    from evalqc.study.store.folder import LATEST_REPORT
     from evalqc.study.words import quote_argument
 
     folder = folder or _unused_folder()

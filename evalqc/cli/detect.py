@@ -21,7 +21,7 @@ from evalqc.cli.shared import (
     write_output,
 )
 from evalqc.errors import InputError, ValidationStoppedError
-from evalqc.study.options import OPTIONS, Option
+from evalqc.study.settings.options import OPTIONS, Option
 
 if TYPE_CHECKING:
     from evalqc.study.settings import Study
@@ -152,7 +152,7 @@ def _document(analysis: "Analysis", study: "Study") -> dict[str, Any]:
 def _print_analysis(analysis: "Analysis", study: "Study") -> None:
     from evalqc.report.privacy import withhold_sizes
     from evalqc.report.verdict import Verdict
-    from evalqc.study.findings import findings_in
+    from evalqc.study.cases.findings import findings_in
 
     tables = withhold_sizes(analysis.tables)
     print_reading(analysis.ingested, tables["accounting"])

@@ -96,7 +96,7 @@ def accept_loss(
 
     Example: evalqc accept-loss study.toml --why "The pilot's rows were taken out of the export"
     """
-    from evalqc.study.narration import describe_accepted_loss
+    from evalqc.study.cases.narration import describe_accepted_loss
     from evalqc.tasks.monitoring import losses
 
     study, store = open_store(study_file, writing=True)
@@ -144,9 +144,9 @@ def _dry_run(study_file: Path, extract: Path | None, as_of: dt.date | None, as_j
         from evalqc.expectations.screening import counts_by_disposition
         from evalqc.followup.alerts.routing import check_sites
         from evalqc.followup.alerts.targets import check_targets, target_doubts
-        from evalqc.study.network import check_ca_file
         from evalqc.study.settings import load_study
-        from evalqc.study.witness import refuse_missing_store
+        from evalqc.study.settings.network import check_ca_file
+        from evalqc.study.store.witness import refuse_missing_store
         from evalqc.tasks import pipeline
         from evalqc.tasks.lifecycle import refuse_future_date
         from evalqc.tasks.monitoring.losses import large_loss_in

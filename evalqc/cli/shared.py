@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from evalqc.extract.measurements import Ingested
     from evalqc.study.settings import Study
-    from evalqc.study.store import Store
+    from evalqc.study.store.folder import Store
 
 Commands = dict[str, Callable[..., None]]
 
@@ -41,7 +41,7 @@ def date_option(name: str, about: str) -> Any:
 
 def open_store(study_file: Path, *, writing: bool = False) -> tuple["Study", "Store"]:
     from evalqc.study.settings import load_study
-    from evalqc.study.store import Store
+    from evalqc.study.store.folder import Store
 
     study = load_study(study_file)
     store = Store.open(study)

@@ -10,7 +10,7 @@ import typer
 
 from evalqc.cli.shared import Commands, ExtractOption, JsonOption, print_json, print_table, progress_bar, records, say
 from evalqc.errors import SettingsError
-from evalqc.study.options import PATTERNS
+from evalqc.study.settings.options import PATTERNS
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,7 +11,7 @@ from evalqc.errors import AuditError, SettingsError
 from evalqc.study.words import counted, listing
 
 if TYPE_CHECKING:
-    from evalqc.study.store import Store
+    from evalqc.study.store.folder import Store
     from evalqc.tasks.store.erasure.search import Erasure
 
 WhyOption = Annotated[str, typer.Option(metavar="TEXT", help="The reason, for the ledger. Name no participant.")]

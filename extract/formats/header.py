@@ -8,7 +8,7 @@ from typing import NamedTuple
 from evalqc.extract.dates import could_be_date
 from evalqc.extract.names import header_key, header_keys
 from evalqc.extract.notations import is_empty
-from evalqc.study.presets import PRESETS
+from evalqc.study.settings.presets import PRESETS
 
 Row = list[str]
 

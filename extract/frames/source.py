@@ -20,11 +20,11 @@ from evalqc.extract.layout import Field, Layout, OutcomeColumn
 from evalqc.extract.long_table import LongTable
 from evalqc.extract.measurements import Ingested
 from evalqc.extract.records import Account, Records
-from evalqc.study.artifacts.data import COVARIATE_PREFIX
 from evalqc.study.settings import Study
 from evalqc.study.settings.extract import Columns
 from evalqc.study.settings.outcomes import OutcomeSettings, with_events
 from evalqc.study.settings.sections import Validation
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
 # Nobody has described these rows, so repeats are replicates, any day is possible, and nothing stops the analysis.
 _LENIENT = Validation(allow_repeats=True, max_bad_share=1, earliest_date=dt.date.min)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from evalqc.extract.notations import ear, hertz
-from evalqc.study.presets import PRESETS
+from evalqc.study.settings.presets import PRESETS
 
 PRESET_BY_FREQUENCY = {float(frequency): preset for preset in PRESETS.values() for frequency in preset.frequencies}
 

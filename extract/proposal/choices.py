@@ -8,8 +8,8 @@ from evalqc.errors import SettingsError
 from evalqc.extract.names import header_key, nearest, some_of
 from evalqc.extract.proposal.profiles import Profile
 from evalqc.extract.proposal.relations import are_alike
-from evalqc.study.presets import GENERAL, Preset
 from evalqc.study.settings.outcomes import written_in_full
+from evalqc.study.settings.presets import GENERAL, Preset
 
 Test = Callable[[Profile], bool]
 Prompt = Callable[[str, Sequence[str]], str | None]  # has a person pick one of the columns, or none

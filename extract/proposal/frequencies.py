@@ -10,7 +10,7 @@ from evalqc.extract.proposal import audiogram
 from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.identities import guess_side
 from evalqc.extract.proposal.profiles import Profile
-from evalqc.study.presets import Preset
+from evalqc.study.settings.presets import Preset
 
 _THRESHOLD = (r"threshold|thresh|thr|htl|dbhl|db", r"level|value|result")
 _FEW_KINDS = 6

@@ -15,8 +15,8 @@ from evalqc.extract.cells import Cells
 from evalqc.extract.dates import ORDER_NAMES, could_be_date, parse_dates
 from evalqc.extract.names import loose, words_of
 from evalqc.extract.proposal import vocabulary
-from evalqc.study.presets import PRESETS
 from evalqc.study.settings.outcomes import OutcomeValues
+from evalqc.study.settings.presets import PRESETS
 
 _NOTATIONS = [OutcomeValues(preset=name) for name in PRESETS]
 _UNITS = tuple(unit for preset in PRESETS.values() for unit in preset.units)

@@ -8,7 +8,7 @@ from tomlkit.items import Item, Table
 
 from evalqc.extract.names import some_of
 from evalqc.extract.proposal.choices import Proposal
-from evalqc.study.presets import PRESETS
+from evalqc.study.settings.presets import PRESETS
 
 _WIDTH = 110
 _COMMENT_COLUMN = 34

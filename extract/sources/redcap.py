@@ -14,10 +14,10 @@ from evalqc.extract.notations import SIDE_NAMES
 from evalqc.extract.sources.redcap_client import RedcapClient, Rows, TooMuchAtOnce
 from evalqc.extract.sources.retrying import TransientError
 from evalqc.extract.sources.source import Source
-from evalqc.study.network import http_client
 from evalqc.study.settings import Study
 from evalqc.study.settings.base import resolve_secret
 from evalqc.study.settings.extract import Redcap, is_private_channel
+from evalqc.study.settings.network import http_client
 
 _CODES_AND_POINTS = {"rawOrLabel": "raw", "rawOrLabelHeaders": "raw", "csvDelimiter": ",", "decimalCharacter": "."}
 _HASHED = re.compile(r"[0-9a-f]{32}")

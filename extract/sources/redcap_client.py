@@ -12,7 +12,7 @@ import httpx
 from evalqc.errors import InputError, SettingsError
 from evalqc.extract import limits
 from evalqc.extract.sources.retrying import TransientError, retry
-from evalqc.study.network import CERTIFICATE_REMEDY
+from evalqc.study.settings.network import CERTIFICATE_REMEDY
 
 Rows = list[list[str]]
 

@@ -18,7 +18,7 @@ from evalqc.flows.nightly import nightly
 from evalqc.flows.runtime.cron import schedule_for_prefect
 from evalqc.flows.runtime.processes import end_with_parent
 from evalqc.study.settings import Study, load_study
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
 from evalqc.tasks.monitoring.punctuality import missed_run
 
 _POLL_SECONDS = 5

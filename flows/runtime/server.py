@@ -23,7 +23,7 @@ from evalqc.errors import EvalqcError
 from evalqc.flows.runtime.imports import lasting_objects
 from evalqc.flows.runtime.processes import child
 from evalqc.flows.runtime.progress import report_stage
-from evalqc.study.network import bypass_proxy_for_loopback
+from evalqc.study.settings.network import bypass_proxy_for_loopback
 from evalqc.study.words import capitalised
 
 _START_SECONDS = 300

@@ -31,8 +31,8 @@ from evalqc.flows.runtime.server import (
 from evalqc.followup.alerts.delivery import send_unrecorded
 from evalqc.followup.alerts.targets import target_doubts, target_problems
 from evalqc.study.settings import Study, load_study
-from evalqc.study.store import Store
-from evalqc.study.witness import refuse_missing_store
+from evalqc.study.store.folder import Store
+from evalqc.study.store.witness import refuse_missing_store
 from evalqc.tasks.guard import safe_error
 from evalqc.tasks.lifecycle import record_failed_start
 from evalqc.tasks.monitoring.punctuality import is_idle, keep_watch

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from evalqc.report.cards import call_to_action
 from evalqc.report.wording import Wording
-from evalqc.study.cases import CHECK_RESULTS, NOTHING_FOUND, Case
-from evalqc.study.findings import Finding
-from evalqc.study.outbox import Alert, Message
+from evalqc.study.cases.case import CHECK_RESULTS, NOTHING_FOUND, Case
+from evalqc.study.cases.findings import Finding
+from evalqc.study.cases.outbox import Alert, Message
+from evalqc.study.cases.windows import describe_window
 from evalqc.study.settings import Study
-from evalqc.study.windows import describe_window
 from evalqc.study.words import capitalised, counted, day, listing
 
 _PREFIXES = {

@@ -7,10 +7,10 @@ from evalqc.errors import SettingsError
 from evalqc.followup.access import link_for
 from evalqc.followup.alerts.letters import Letter, Link
 from evalqc.followup.alerts.targets import Target
-from evalqc.study.cases import CHECK_RESULTS, Case
-from evalqc.study.outbox import Alert, Message
+from evalqc.study.cases.case import CHECK_RESULTS, Case
+from evalqc.study.cases.outbox import Alert, Message
 from evalqc.study.settings import Study
-from evalqc.study.store import LATEST_REPORT
+from evalqc.study.store.folder import LATEST_REPORT
 from evalqc.study.words import quote_argument
 
 _LINK_LABELS = {"open": "Open case {} to acknowledge it", "acknowledged": "Open case {} to record the check"}

@@ -11,12 +11,12 @@ from evalqc.followup.recipients import with_current_sites
 from evalqc.report.cards import case_status
 from evalqc.report.context import CaseView
 from evalqc.report.wording import Wording
-from evalqc.study.cases import Case, read_cases
-from evalqc.study.history import read_runs
-from evalqc.study.life import read_pauses
-from evalqc.study.outbox import Message, queue_alert, read_alerts
-from evalqc.study.run import Run
+from evalqc.study.cases.case import Case, read_cases
+from evalqc.study.cases.outbox import Message, queue_alert, read_alerts
 from evalqc.study.settings.alerts import Recipient, Weekday
+from evalqc.study.store.history import read_runs
+from evalqc.study.store.life import read_pauses
+from evalqc.study.store.run import Run
 from evalqc.study.troubles import TROUBLE_KINDS
 from evalqc.study.words import capitalised, counted, day, listing
 

@@ -3,9 +3,9 @@
 import datetime as dt
 from collections.abc import Sequence
 
-from evalqc.study.manifest import Trouble
-from evalqc.study.outbox import Alert, Message
+from evalqc.study.cases.outbox import Alert, Message
 from evalqc.study.settings import Study
+from evalqc.study.store.manifest import Trouble
 from evalqc.study.troubles import TROUBLE_KINDS
 from evalqc.study.words import day
 

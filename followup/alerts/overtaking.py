@@ -2,12 +2,12 @@
 
 from evalqc.followup.actions import flagged_in
 from evalqc.report.wording import Wording
-from evalqc.study.cases import Case
-from evalqc.study.history import read_runs
-from evalqc.study.ledger import Entry
-from evalqc.study.outbox import Alert
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.outbox import Alert
 from evalqc.study.settings import Study
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import read_runs
+from evalqc.study.store.ledger import Entry
 from evalqc.study.words import day
 
 _DECISIONS = {"check": "checked", "fix": "repaired", "corrected": "corrected", "close": "closed"}

@@ -7,14 +7,14 @@ from evalqc.followup.actions import current_findings
 from evalqc.followup.alerts.case_messages import case_message, confirmation_message
 from evalqc.followup.alerts.messages import all_clear_message, trouble_message
 from evalqc.followup.alerts.routing import Routes
-from evalqc.study.cases import NOTHING_FOUND, Case, read_cases
-from evalqc.study.findings import findings_to_check
-from evalqc.study.history import last_complete_run
-from evalqc.study.life import read_pauses
-from evalqc.study.outbox import Alert, queue_alert, read_alerts, withdraw_alert
-from evalqc.study.run import Run
+from evalqc.study.cases.case import NOTHING_FOUND, Case, read_cases
+from evalqc.study.cases.findings import findings_to_check
+from evalqc.study.cases.outbox import Alert, queue_alert, read_alerts, withdraw_alert
 from evalqc.study.settings import Study
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import last_complete_run
+from evalqc.study.store.life import read_pauses
+from evalqc.study.store.run import Run
 from evalqc.study.troubles import TROUBLE_KINDS
 
 _STALENESS = ("extract_stale", "site_stale")

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from evalqc.errors import SettingsError
 from evalqc.followup.alerts.targets import Target, distinct, listed_targets, recipients_targets
 from evalqc.followup.recipients import site_heirs, with_current_sites
-from evalqc.study.cases import Case
-from evalqc.study.outbox import Alert, Audience
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.outbox import Alert, Audience
 from evalqc.study.settings import Study
 from evalqc.study.settings.alerts import site_key
 from evalqc.study.words import counted, listing

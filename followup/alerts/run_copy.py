@@ -5,9 +5,9 @@ import pandas as pd
 from evalqc.followup.alerts.closing import text_to_keep
 from evalqc.followup.alerts.delivery import case_of, deliver, still_to_reach
 from evalqc.followup.alerts.routing import Routes
-from evalqc.study.disk import write_text
-from evalqc.study.outbox import Alert, read_alerts, waiting_alerts
-from evalqc.study.run import Run
+from evalqc.study.cases.outbox import Alert, read_alerts, waiting_alerts
+from evalqc.study.store.disk import write_text
+from evalqc.study.store.run import Run
 
 MESSAGES_FILE = "alerts.txt"
 

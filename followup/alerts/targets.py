@@ -12,11 +12,11 @@ from evalqc.errors import SettingsError
 from evalqc.followup.alerts.addresses import doubtful_because, mail_recipients, misdirected_because, unreadable_because
 from evalqc.followup.alerts.forms import form_for
 from evalqc.followup.alerts.letters import Letter
-from evalqc.study.network import CERTIFICATE_REMEDY, network_of
-from evalqc.study.redaction import target_name
+from evalqc.study.privacy.redaction import target_name
 from evalqc.study.settings import Study
 from evalqc.study.settings.alerts import Recipient
 from evalqc.study.settings.base import resolve_secret
+from evalqc.study.settings.network import CERTIFICATE_REMEDY, network_of
 
 # These log whole URLs, passwords and tokens included.
 for _name in ("apprise", "urllib3", "httpx", "httpcore"):

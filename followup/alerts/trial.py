@@ -6,7 +6,7 @@ from evalqc.followup.alerts.closing import address_letter
 from evalqc.followup.alerts.forms import form_for
 from evalqc.followup.alerts.routing import Routes
 from evalqc.followup.alerts.targets import Target, all_targets, every_listing
-from evalqc.study.outbox import Audience, Message
+from evalqc.study.cases.outbox import Audience, Message
 from evalqc.study.settings import Study
 from evalqc.study.words import day
 

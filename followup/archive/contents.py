@@ -10,12 +10,12 @@ from importlib import resources
 from evalqc.followup.archive.page import render_first_page
 from evalqc.followup.archive.withholding import Withholder
 from evalqc.report.ledger_csv import ledger_csv
-from evalqc.study.history import last_complete_run
-from evalqc.study.ledger import LEDGER_FILE
-from evalqc.study.manifest import REPORT_FILE
 from evalqc.study.settings import Study
-from evalqc.study.store import Store
-from evalqc.study.verification import Verification
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import last_complete_run
+from evalqc.study.store.ledger import LEDGER_FILE
+from evalqc.study.store.manifest import REPORT_FILE
+from evalqc.study.store.verification import Verification
 
 
 def build_archive(store: Store, study: Study, loose_ends: Sequence[str], verification: Verification) -> bytes:

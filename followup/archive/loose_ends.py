@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from evalqc.report.cards import case_status
 from evalqc.report.context import CaseView
 from evalqc.report.wording import Wording
-from evalqc.study.cases import Case, read_cases
-from evalqc.study.history import last_complete_run, read_runs
-from evalqc.study.ledger import Entry
-from evalqc.study.manifest import Manifest
-from evalqc.study.outbox import waiting_alerts
+from evalqc.study.cases.case import Case, read_cases
+from evalqc.study.cases.outbox import waiting_alerts
 from evalqc.study.settings import Study
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import last_complete_run, read_runs
+from evalqc.study.store.ledger import Entry
+from evalqc.study.store.manifest import Manifest
 from evalqc.study.troubles import TROUBLE_KINDS
 from evalqc.study.words import counted, day, listing
 

@@ -14,19 +14,19 @@ from evalqc.report.methods import methods_paragraph
 from evalqc.report.run_pages import REPORT_TABLES, context_of
 from evalqc.report.templating import environment
 from evalqc.report.wording import Wording
-from evalqc.study.cases import CHECK_RESULTS, Case, read_cases, rows_in
-from evalqc.study.findings import Finding
-from evalqc.study.history import RunRecord, last_complete_run, read_runs
-from evalqc.study.ledger import Entry
-from evalqc.study.life import CLOSED_OUT
-from evalqc.study.manifest import Manifest
-from evalqc.study.narration import describe_target, narrate
-from evalqc.study.outbox import Alert, read_alerts
-from evalqc.study.run import Run
+from evalqc.study.cases.case import CHECK_RESULTS, Case, read_cases, rows_in
+from evalqc.study.cases.findings import Finding
+from evalqc.study.cases.narration import describe_target, narrate
+from evalqc.study.cases.outbox import Alert, read_alerts
+from evalqc.study.cases.windows import describe_window
 from evalqc.study.settings import Study, parse_study
-from evalqc.study.store import Store
-from evalqc.study.verification import Verification
-from evalqc.study.windows import describe_window
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import RunRecord, last_complete_run, read_runs
+from evalqc.study.store.ledger import Entry
+from evalqc.study.store.life import CLOSED_OUT
+from evalqc.study.store.manifest import Manifest
+from evalqc.study.store.run import Run
+from evalqc.study.store.verification import Verification
 from evalqc.study.words import capitalised
 
 # What the page tells in other ways, or what only repeats each night. The ledger's own files have every entry.

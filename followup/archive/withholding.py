@@ -7,9 +7,9 @@ import json
 import re
 from typing import Any
 
-from evalqc.study.known_ids import KnownIds
-from evalqc.study.ledger import LEDGER_FILE, TYPED_FIELDS, Entry
-from evalqc.study.store import Store
+from evalqc.study.privacy.known_ids import KnownIds
+from evalqc.study.store.folder import Store
+from evalqc.study.store.ledger import LEDGER_FILE, TYPED_FIELDS, Entry
 
 _WRITTEN_BY_PEOPLE = (*TYPED_FIELDS, "where", "query")  # a filter in the settings may list participants
 _TEXT_IN_A_PAGE = re.compile(r"<style>.*?</style>|(?<=>)([^<]+)", re.DOTALL)

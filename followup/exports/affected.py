@@ -17,17 +17,17 @@ from evalqc.followup.actions import current_findings, find_case, flagged_in
 from evalqc.followup.comparison import began_since, were_changed
 from evalqc.followup.exports.files import write_export
 from evalqc.followup.repairs import made_before, made_by
-from evalqc.study.artifacts import read_table
-from evalqc.study.cases import DATA_ENTRY, Case, latest_by_subject, read_cases
-from evalqc.study.findings import Finding
-from evalqc.study.history import RunRecord, find_run, last_complete_run, read_runs
-from evalqc.study.manifest import Manifest
-from evalqc.study.names import rename_table, renames_since
-from evalqc.study.repairs import Repair
-from evalqc.study.store import Store
+from evalqc.study.cases.case import DATA_ENTRY, Case, latest_by_subject, read_cases
+from evalqc.study.cases.findings import Finding
+from evalqc.study.cases.windows import whole_window, windows_of
+from evalqc.study.store.artifacts import read_table
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import RunRecord, find_run, last_complete_run, read_runs
+from evalqc.study.store.manifest import Manifest
+from evalqc.study.store.names import rename_table, renames_since
+from evalqc.study.store.repairs import Repair
+from evalqc.study.store.verification import verify_run
 from evalqc.study.subject import Subject
-from evalqc.study.verification import verify_run
-from evalqc.study.windows import whole_window, windows_of
 from evalqc.study.words import counted, day, listing
 
 _MISSING = "missing"  # the one pattern that lies in the blanks

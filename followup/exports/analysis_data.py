@@ -7,11 +7,11 @@ import pandas as pd
 
 from evalqc.followup.actions import current_rows, flagged_in
 from evalqc.followup.exports.affected import Affected, Exporter
-from evalqc.study.artifacts.data import COVARIATE_PREFIX
-from evalqc.study.cases import Case
-from evalqc.study.findings import Finding
-from evalqc.study.history import read_runs
-from evalqc.study.windows import Window
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.findings import Finding
+from evalqc.study.cases.windows import Window
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
+from evalqc.study.store.history import read_runs
 
 _INTERVAL_WIDTH = 2 * NormalDist().inv_cdf(0.975)  # of a 95% interval, in standard errors
 _KEYS = ["outcome", "side"]

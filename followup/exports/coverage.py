@@ -1,8 +1,8 @@
 """What an export has made of each case, so that none is left out in silence."""
 
 from evalqc.followup.exports.affected import Exporter
-from evalqc.study.cases import NOTHING_FOUND
-from evalqc.study.windows import whole_window
+from evalqc.study.cases.case import NOTHING_FOUND
+from evalqc.study.cases.windows import whole_window
 
 _LABELS = {
     "confirmed": "Cases with a confirmed fault",

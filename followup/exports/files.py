@@ -11,7 +11,7 @@ import pandas as pd
 
 from evalqc.errors import SettingsError
 from evalqc.report.spreadsheet import to_csv
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
 
 
 def write_export(store: Store, rows: pd.DataFrame, output: Path) -> str:

@@ -13,11 +13,11 @@ from evalqc.followup.pages.view import View
 from evalqc.report.cards import call_to_action, case_status
 from evalqc.report.closeup import CLOSEUP_TABLES, Closeup, closeup_of
 from evalqc.report.context import CaseView
-from evalqc.study.cases import CHECK_RESULTS, DATA_ENTRY, Case
-from evalqc.study.findings import Finding
-from evalqc.study.names import rename_table, renames_since
-from evalqc.study.store import Store
-from evalqc.study.windows import describe_window
+from evalqc.study.cases.case import CHECK_RESULTS, DATA_ENTRY, Case
+from evalqc.study.cases.findings import Finding
+from evalqc.study.cases.windows import describe_window
+from evalqc.study.store.folder import Store
+from evalqc.study.store.names import rename_table, renames_since
 from evalqc.study.words import capitalised
 
 LONGEST = {"why": 2000, "by": 100}  # characters

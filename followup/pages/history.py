@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from evalqc.followup.pages.view import View
-from evalqc.study.cases import CHECK_RESULTS, Case
-from evalqc.study.ledger import Entry
-from evalqc.study.narration import narrate
+from evalqc.study.cases.case import CHECK_RESULTS, Case
+from evalqc.study.cases.narration import narrate
+from evalqc.study.store.ledger import Entry
 from evalqc.study.words import day
 
 _DONE = {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from evalqc.followup.pages.case import line_of
 from evalqc.followup.pages.view import View
 from evalqc.report.index import run_lines
-from evalqc.study.life import closing_out, read_pauses
+from evalqc.study.store.life import closing_out, read_pauses
 from evalqc.study.words import day
 
 

@@ -9,9 +9,9 @@ from evalqc.report.context import CaseView, RunListing
 from evalqc.report.index import run_lines
 from evalqc.report.page import render_report
 from evalqc.report.run_pages import REPORT_TABLES, context_of
-from evalqc.study.manifest import REPORT_FILE, Manifest
-from evalqc.study.run import Run
 from evalqc.study.settings import parse_study
+from evalqc.study.store.manifest import REPORT_FILE, Manifest
+from evalqc.study.store.run import Run
 
 _WAY_BACK = Markup('<main>\n<nav class="study" aria-label="Pages"><a href="{}/">Back to the cases</a></nav>')
 

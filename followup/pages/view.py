@@ -20,12 +20,12 @@ from evalqc.report.run_pages import list_runs
 from evalqc.report.sites import SiteLimit
 from evalqc.report.templating import environment
 from evalqc.report.wording import Wording
-from evalqc.study.artifacts import SCHEMAS, empty_table, read_table
-from evalqc.study.cases import Case, read_cases
-from evalqc.study.known_ids import KnownIds
-from evalqc.study.names import renames_since
+from evalqc.study.cases.case import Case, read_cases
+from evalqc.study.privacy.known_ids import KnownIds
 from evalqc.study.settings import Study
-from evalqc.study.store import Store
+from evalqc.study.store.artifacts import SCHEMAS, empty_table, read_table
+from evalqc.study.store.folder import Store
+from evalqc.study.store.names import renames_since
 from evalqc.study.subject import Subject
 from evalqc.study.words import day
 

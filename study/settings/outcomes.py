@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import BeforeValidator, Discriminator, Field, PositiveFloat, Tag, field_validator, model_validator
 
 from evalqc.errors import SettingsError
-from evalqc.study.presets import PRESETS, Preset
 from evalqc.study.settings.base import Section, listed
 from evalqc.study.settings.conditions import Where
+from evalqc.study.settings.presets import PRESETS, Preset
 
 Codes = Annotated[tuple[float | str, ...], BeforeValidator(listed)]
 Censored = Literal["auto", "limit", "half", "set_aside"]

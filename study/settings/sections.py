@@ -9,12 +9,12 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from cronsim import CronSim, CronSimError
 from pydantic import AfterValidator, Field, create_model, field_validator, model_validator
 
-from evalqc.study.options import OPTIONS, DetectionOptions, Option
-from evalqc.study.presets import Preset
 from evalqc.study.settings.alerts import Alerts
 from evalqc.study.settings.base import FROM_ENVIRONMENT, Section
 from evalqc.study.settings.extract import Columns, Extract
+from evalqc.study.settings.options import OPTIONS, DetectionOptions, Option
 from evalqc.study.settings.outcomes import Outcome, OutcomeSettings, OutcomeValues, Values, in_full
+from evalqc.study.settings.presets import Preset
 from evalqc.study.settings.web import Web
 
 

@@ -12,12 +12,12 @@ from evalqc.errors import InputError
 from evalqc.expectations.demands import is_among
 from evalqc.expectations.screening import USABLE
 from evalqc.extract.changes import Difference, SourceRows, compare_extracts
-from evalqc.study.artifacts import Tables, read_table
-from evalqc.study.life import Pause, read_pauses
-from evalqc.study.manifest import Changes, Manifest, SitePace, Trouble, UsableData
-from evalqc.study.names import renames_since
 from evalqc.study.parts import in_parallel, parts_of
-from evalqc.study.run import Run
+from evalqc.study.store.artifacts import Tables, read_table
+from evalqc.study.store.life import Pause, read_pauses
+from evalqc.study.store.manifest import Changes, Manifest, SitePace, Trouble, UsableData
+from evalqc.study.store.names import renames_since
+from evalqc.study.store.run import Run
 from evalqc.study.words import day, quote_argument
 from evalqc.tasks import pipeline
 from evalqc.tasks.monitoring.losses import check_gaps, check_rows

@@ -12,7 +12,7 @@ from scipy.special import bdtrc, rel_entr
 from evalqc.detect.blocks import block_starts
 from evalqc.expectations.demands import group_numbers, is_among
 from evalqc.expectations.screening import AFTER_AS_OF, USABLE, WITHOUT_VALUE
-from evalqc.study.manifest import Gap
+from evalqc.study.store.manifest import Gap
 
 DELAYED = "delayed"  # the reason of a gap whose results may yet be entered
 

@@ -7,12 +7,12 @@ import pandas as pd
 from evalqc.errors import ExtractCutError, SettingsError
 from evalqc.expectations.screening import WITHOUT_VALUE
 from evalqc.report.wording import Wording
-from evalqc.study.history import last_complete_run, read_runs
-from evalqc.study.ledger import Ledger
-from evalqc.study.manifest import Gap, Manifest, Trouble
-from evalqc.study.run import Run
 from evalqc.study.settings import Study
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import last_complete_run, read_runs
+from evalqc.study.store.ledger import Ledger
+from evalqc.study.store.manifest import Gap, Manifest, Trouble
+from evalqc.study.store.run import Run
 from evalqc.study.words import capitalised, counted, day, listing, quote_argument
 from evalqc.tasks.monitoring.gaps import DELAYED, find_gaps
 

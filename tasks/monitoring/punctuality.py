@@ -9,10 +9,10 @@ from filelock import Timeout
 
 from evalqc.followup.alerts.delivery import deliver
 from evalqc.followup.alerts.planning import queue_trouble
-from evalqc.study.history import read_runs
-from evalqc.study.life import RESUMED, closing_out
 from evalqc.study.settings import Study
-from evalqc.study.store import RUN_LOCK, Store
+from evalqc.study.store.folder import RUN_LOCK, Store
+from evalqc.study.store.history import read_runs
+from evalqc.study.store.life import RESUMED, closing_out
 from evalqc.tasks.lifecycle import recover_crashed_runs
 
 OVERDUE_AFTER = dt.timedelta(hours=2)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.paper.fitting import effects_of
-from evalqc.study.artifacts import Tables, conform
-from evalqc.study.run import Run
 from evalqc.study.settings import parse_study
+from evalqc.study.store.artifacts import Tables, conform
+from evalqc.study.store.run import Run
 from evalqc.tasks import pipeline
 
 

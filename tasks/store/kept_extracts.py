@@ -21,10 +21,10 @@ from evalqc.extract.formats.kept import write_kept_table
 from evalqc.extract.measurements import Ingested, read_measurements
 from evalqc.extract.names import header_key
 from evalqc.extract.sources import Source, fetch
-from evalqc.study.erased_list import ErasedList
-from evalqc.study.mentions import SHARED_BY_STAFF, Mentions, is_distinctive
+from evalqc.study.privacy.erased_list import ErasedList
+from evalqc.study.privacy.mentions import SHARED_BY_STAFF, Mentions, is_distinctive
 from evalqc.study.settings import Study
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
 
 SKIPPED_AS_ERASED = "erased participant"
 

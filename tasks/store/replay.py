@@ -10,13 +10,13 @@ import pyarrow.parquet as pq
 
 from evalqc.detect.rule import RULE_VERSION
 from evalqc.errors import SettingsError
-from evalqc.study.artifacts import SCHEMAS, Tables, read_table
-from evalqc.study.artifacts.statistics import DETECT_SCHEMAS
-from evalqc.study.history import RunRecord
-from evalqc.study.manifest import Manifest, software_versions
 from evalqc.study.settings import Study, parse_study
-from evalqc.study.store import Store
-from evalqc.study.verification import verify_run
+from evalqc.study.store.artifacts import SCHEMAS, Tables, read_table
+from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import RunRecord
+from evalqc.study.store.manifest import Manifest, software_versions
+from evalqc.study.store.verification import verify_run
 from evalqc.tasks import pipeline
 
 TOLERANCE = 1e-6

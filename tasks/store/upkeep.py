@@ -10,21 +10,21 @@ from evalqc.errors import AuditError, SettingsError
 from evalqc.followup.archive.contents import build_archive
 from evalqc.followup.archive.loose_ends import list_loose_ends
 from evalqc.followup.exports.files import new_file
-from evalqc.study.artifacts import read_table
-from evalqc.study.erased_list import ErasedList
-from evalqc.study.history import last_complete_run
-from evalqc.study.ledger import Entry
-from evalqc.study.life import CLOSED_OUT, PAUSED, RESUMED, Pause, closing_out
-from evalqc.study.manifest import Manifest
-from evalqc.study.names import renames_since
-from evalqc.study.pending import finish_amendment
-from evalqc.study.restores import record_restore
-from evalqc.study.retention import Pruning, plan_pruning, prune_runs
+from evalqc.study.privacy.erased_list import ErasedList
 from evalqc.study.settings import Study
 from evalqc.study.settings.alerts import site_key
-from evalqc.study.store import Store
-from evalqc.study.verification import verify_store
-from evalqc.study.witness import witnessed_head
+from evalqc.study.store.artifacts import read_table
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import last_complete_run
+from evalqc.study.store.ledger import Entry
+from evalqc.study.store.life import CLOSED_OUT, PAUSED, RESUMED, Pause, closing_out
+from evalqc.study.store.manifest import Manifest
+from evalqc.study.store.names import renames_since
+from evalqc.study.store.pending import finish_amendment
+from evalqc.study.store.restores import record_restore
+from evalqc.study.store.retention import Pruning, plan_pruning, prune_runs
+from evalqc.study.store.verification import verify_store
+from evalqc.study.store.witness import witnessed_head
 from evalqc.study.words import listing
 from evalqc.tasks.lifecycle import recover_crashed_runs, redraw_index
 

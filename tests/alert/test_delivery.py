@@ -8,8 +8,8 @@ import pytest
 from evalqc.errors import SettingsError
 from evalqc.followup.alerts.letters import Letter, Link
 from evalqc.followup.alerts.targets import all_targets
-from evalqc.study.life import CLOSED_OUT
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
+from evalqc.study.store.life import CLOSED_OUT
 from evalqc.tasks.lifecycle import start_run
 from evalqc.tasks.monitoring.punctuality import keep_watch, missed_run
 from support.receivers import Mailbox

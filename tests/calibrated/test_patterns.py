@@ -10,7 +10,7 @@ import pytest
 import evalqc
 from evalqc.detect.calibrated.patterns.digits import coarsest_grid
 from evalqc.detect.simulation.hearing_study import FREQUENCIES, Fault, simulate_extract
-from evalqc.study.options import PATTERNS
+from evalqc.study.settings.options import PATTERNS
 from support.studies import StudyOnDisk, analyse
 
 ONSET = pd.Timestamp("2025-06-01")

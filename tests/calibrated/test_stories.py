@@ -11,8 +11,8 @@ import evalqc
 from evalqc.detect.calibrated.rule import judge as judge_visits
 from evalqc.detect.options import Scale
 from evalqc.report.wording import Wording
-from evalqc.study.findings import findings_in
-from evalqc.study.presets import AUDIOMETRY
+from evalqc.study.cases.findings import findings_in
+from evalqc.study.settings.presets import AUDIOMETRY
 from support import ROOT
 from support.calibrated import (
     as_rows,

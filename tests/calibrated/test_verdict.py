@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.options import Options
-from evalqc.study.artifacts.statistics import DETECT_SCHEMAS
+from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS
 from evalqc.tasks import pipeline
 from support.calibrated import TERMS, as_rows, at_sites, flagged, hearing_rows, judge, only_flag, shifted
 

@@ -7,7 +7,7 @@ from packaging.specifiers import SpecifierSet
 from packaging.version import Version
 
 from evalqc.detect.rule import RULE_VERSION
-from evalqc.study import artifacts, disk
+from evalqc.study.store import artifacts, disk
 from support import ROOT
 
 # Add a row with each release. The first two both called themselves 0.1.0.

@@ -16,8 +16,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from evalqc.errors import SettingsError
-from evalqc.study.network import bypass_proxy_for_loopback, check_ca_file, http_client, network_of
 from evalqc.study.settings import parse_study
+from evalqc.study.settings.network import bypass_proxy_for_loopback, check_ca_file, http_client, network_of
 from support.receivers import Mailbox, Webhook
 
 pytestmark = pytest.mark.slow

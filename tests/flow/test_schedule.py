@@ -17,7 +17,7 @@ from evalqc.errors import SettingsError
 from evalqc.flows.runtime import serving
 from evalqc.flows.runtime.cron import schedule_for_prefect
 from evalqc.study.settings.sections import Schedule
-from evalqc.study.witness import witness_head
+from evalqc.study.store.witness import witness_head
 from evalqc.tasks.monitoring.punctuality import last_due
 
 SECOND = dt.timedelta(seconds=1)

@@ -6,8 +6,8 @@ import pytest
 from evalqc.detect.simulation.hearing_study import Fault
 from evalqc.followup.comparison import is_clearly_worse
 from evalqc.followup.repairs import made_before
-from evalqc.study.findings import Finding
-from evalqc.study.repairs import Repair
+from evalqc.study.cases.findings import Finding
+from evalqc.study.store.repairs import Repair
 from support.studies import STUDY, StudyOnDisk, small_extract
 
 pytestmark = pytest.mark.slow

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from evalqc.detect.simulation.hearing_study import Fault
 from evalqc.followup.recognition import Move, find_moves
-from evalqc.study.names import chain_renames
+from evalqc.study.store.names import chain_renames
 from support.staged import StagedStudy, shift
 from support.studies import STUDY, StudyOnDisk, small_extract
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evalqc.study.ledger import Ledger
+from evalqc.study.store.ledger import Ledger
 from evalqc.tasks.monitoring.freshness import LastRun, is_silent, update_paces
 from evalqc.tasks.monitoring.punctuality import missed_run
 from support.reports import Page

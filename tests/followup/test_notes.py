@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from evalqc.study.id_spotting import IdSpotter
+from evalqc.study.privacy.id_spotting import IdSpotter
 from support.staged import StagedStudy, shift
 
 IDS = {*map(str, range(1, 5000)), "62161", "P00123", "10-001", "AB 17", "10-15", "PX70732", "A100", "North/881234"}

@@ -3,8 +3,8 @@ import datetime as dt
 import pytest
 
 from evalqc.followup.actions import StaleActionError
-from evalqc.study.manifest import Manifest
-from evalqc.study.narration import narrate
+from evalqc.study.cases.narration import narrate
+from evalqc.study.store.manifest import Manifest
 from evalqc.study.subject import Subject
 from support.staged import StagedStudy, pattern, shift
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from evalqc.extract.changes import SourceRows, compare_extracts
-from evalqc.study.artifacts import conform
+from evalqc.study.store.artifacts import conform
 
 VALUES = st.sampled_from([0.0, 5.0, None])
 ROWS = st.lists(st.tuples(st.sampled_from("PQR"), st.sampled_from(["A", "B", None]), VALUES, VALUES), max_size=7)

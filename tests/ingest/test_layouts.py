@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from evalqc.errors import InputError
 from evalqc.extract.formats import Request, delimited, read_table
-from evalqc.study.artifacts import conform
 from evalqc.study.settings.extract import FileOptions
+from evalqc.study.store.artifacts import conform
 from support.extracts import WIDE, listed, read_text, simulated_audiograms
 
 ROWS = "P1,AB,5,10,15,20\nP2,AB,25,30,35,40\nP3,AB,5,5,5,5\n"

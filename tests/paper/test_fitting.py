@@ -11,7 +11,7 @@ from evalqc.detect.paper import gee
 from evalqc.detect.paper.fitting import effects_of, fit_study
 from evalqc.detect.paper.stepwise import contrasts, stepwise
 from evalqc.errors import SettingsError
-from evalqc.study.artifacts import conform
+from evalqc.study.store.artifacts import conform
 from support import outside_data
 from support.stage_one import TERMS, as_rows, fitted, small_study
 

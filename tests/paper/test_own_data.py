@@ -14,7 +14,7 @@ from evalqc.detect.simulation.hearing_study import STUDY_FILE_WITH_EVENTS, Fault
 from evalqc.detect.simulation.own_data import SimulatedRun, run_trials, summarise
 from evalqc.detect.untestable import UntestableError
 from evalqc.errors import SettingsError
-from evalqc.study.options import PATTERNS
+from evalqc.study.settings.options import PATTERNS
 from evalqc.tasks.simulation.preparation import prepare
 from support.calibrated import as_rows, at_sites, hearing_rows
 from support.stage_one import small_study

@@ -22,7 +22,7 @@ from evalqc.flows.launch import call_nightly
 from evalqc.flows.runtime import runners
 from evalqc.flows.runtime.progress import progress_to
 from evalqc.flows.runtime.server import connected, free_port, orchestration
-from evalqc.study.artifacts import read_table
+from evalqc.study.store.artifacts import read_table
 from support import PATIENCE
 from support.forks import exit_code
 from support.studies import STUDY, StudyOnDisk, call_cli

@@ -6,7 +6,7 @@ import pytest
 
 from evalqc.report.context import CaseView, RowChanges
 from evalqc.report.page import render_report
-from evalqc.study.artifacts import conform
+from evalqc.study.store.artifacts import conform
 from evalqc.study.subject import Subject
 from support.reports import context_for, first_screen, no_tables, tables_for
 

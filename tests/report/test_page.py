@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from evalqc.report.page import render_report
-from evalqc.study.artifacts import empty_table
-from evalqc.study.artifacts.statistics import DETECT_SCHEMAS, FIT_SCHEMAS
+from evalqc.study.store.artifacts import empty_table
+from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS, FIT_SCHEMAS
 from support.reports import AWKWARD_NAMES, Page, context_for, tables_for
 
 pytestmark = pytest.mark.slow

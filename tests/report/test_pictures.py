@@ -14,8 +14,8 @@ from evalqc.report.comparison import drawable, funnel_chart
 from evalqc.report.figures import effects_figure
 from evalqc.report.heatmap import heat_map
 from evalqc.report.wording import Wording
-from evalqc.study.findings import findings_in
-from evalqc.study.presets import AUDIOMETRY
+from evalqc.study.cases.findings import findings_in
+from evalqc.study.settings.presets import AUDIOMETRY
 from support.reports import AWKWARD_NAMES, FREQUENCIES, ONSET, context_for, tables_for
 
 HEARING = Wording("dB", preset=AUDIOMETRY)

@@ -16,8 +16,8 @@ from evalqc.report.overview import overview_of
 from evalqc.report.page import render_report
 from evalqc.report.sites import SiteLimit
 from evalqc.report.wording import Wording
-from evalqc.study.artifacts import conform
-from evalqc.study.findings import findings_in
+from evalqc.study.cases.findings import findings_in
+from evalqc.study.store.artifacts import conform
 from support.reports import ONSET, Page, context_for, first_screen, tables_for, with_pattern
 
 ONE = ("8 kHz",)

@@ -2,8 +2,8 @@ import pandas as pd
 import pytest
 
 from evalqc.report.verdict import Verdict
-from evalqc.study.artifacts import conform
-from evalqc.study.findings import findings_in
+from evalqc.study.cases.findings import findings_in
+from evalqc.study.store.artifacts import conform
 from support.reports import context_for, tables_for, with_pattern
 
 ONE = ("8 kHz",)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from evalqc.report.wording import Wording
-from evalqc.study.findings import Finding
-from evalqc.study.presets import AUDIOMETRY
+from evalqc.study.cases.findings import Finding
+from evalqc.study.settings.presets import AUDIOMETRY
 
 HEARING = Wording("dB", preset=AUDIOMETRY)
 JULY = dt.date(2025, 7, 3)

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from evalqc.study.artifacts import SCHEMAS
+from evalqc.study.store.artifacts import SCHEMAS
 from support.studies import StudyOnDisk
 
 

@@ -8,8 +8,8 @@ import sys
 import pandas as pd
 import pytest
 
-from evalqc.study.artifacts import read_table
-from evalqc.study.verification import verify_store
+from evalqc.study.store.artifacts import read_table
+from evalqc.study.store.verification import verify_store
 from support.forks import exit_code, fork_cli
 from support.studies import StudyOnDisk, small_extract
 
@@ -195,7 +195,7 @@ def test_an_id_goes_from_remarks_file_names_shifted_rows_and_other_sheets(tmp_pa
 
 
 def test_a_killed_runs_leftovers_are_reached(lived, person, files_holding):
-    from evalqc.study.store import Store
+    from evalqc.study.store.folder import Store
     from evalqc.tasks.lifecycle import prepare_run, start_run
 
     run = start_run(Store.open_for_writing(lived.settings), lived.settings, None, None)
@@ -207,7 +207,7 @@ def test_a_killed_runs_leftovers_are_reached(lived, person, files_holding):
 
 
 def test_a_kill_at_any_point(lived, person, states_during, files_holding):
-    from evalqc.study.pending import finish_amendment
+    from evalqc.study.store.pending import finish_amendment
 
     holding = files_holding(lived, person)
     states = states_during(lived, lambda: erase(lived, person))

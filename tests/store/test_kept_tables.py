@@ -3,7 +3,7 @@ import pytest
 
 from evalqc.extract.measurements import load, read_measurements
 from evalqc.extract.sources import fetch
-from evalqc.study.erased_list import ErasedList
+from evalqc.study.privacy.erased_list import ErasedList
 from evalqc.study.settings import parse_study
 from evalqc.tasks.store.kept_extracts import reduce_sources
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evalqc.errors import AuditError
-from evalqc.study.ledger import Ledger
+from evalqc.study.store.ledger import Ledger
 
 
 def reopened(folder):

@@ -7,10 +7,10 @@ import stat
 
 import pytest
 
-from evalqc.study.disk import write_text
 from evalqc.study.settings import load_study, parse_study
-from evalqc.study.store import Store
-from evalqc.study.verification import verify_store
+from evalqc.study.store.disk import write_text
+from evalqc.study.store.folder import Store
+from evalqc.study.store.verification import verify_store
 from support import ROOT
 
 

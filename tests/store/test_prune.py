@@ -3,9 +3,9 @@ import shutil
 
 import pytest
 
-from evalqc.study import retention
-from evalqc.study.pending import finish_amendment
-from evalqc.study.verification import verify_store
+from evalqc.study.store import retention
+from evalqc.study.store.pending import finish_amendment
+from evalqc.study.store.verification import verify_store
 
 
 def folders(study):

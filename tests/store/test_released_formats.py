@@ -4,7 +4,7 @@ import shutil
 import pandas as pd
 import pytest
 
-from evalqc.study.artifacts import SCHEMAS, read_table
+from evalqc.study.store.artifacts import SCHEMAS, read_table
 from support import ROOT
 from support.studies import StudyOnDisk
 

@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from evalqc.study.witness import witness_path
+from evalqc.study.store.witness import witness_path
 
 WHY = ("--why", "The disk failed")
 

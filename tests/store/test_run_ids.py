@@ -3,7 +3,7 @@
 import datetime as dt
 from types import SimpleNamespace
 
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
 from evalqc.tasks import lifecycle
 
 

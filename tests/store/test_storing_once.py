@@ -7,9 +7,9 @@ import pyarrow.parquet as pq
 import pytest
 from pandas.testing import assert_frame_equal
 
-from evalqc.study import disk
-from evalqc.study.artifacts import read_table
-from evalqc.study.run import Run
+from evalqc.study.store import disk
+from evalqc.study.store.artifacts import read_table
+from evalqc.study.store.run import Run
 from evalqc.tasks import pipeline
 from support.studies import StudyOnDisk, analyse, small_extract
 

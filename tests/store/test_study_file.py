@@ -3,7 +3,7 @@ import json
 import pytest
 
 from evalqc.errors import SettingsError
-from evalqc.study.redaction import public_settings, target_name
+from evalqc.study.privacy.redaction import public_settings, target_name
 from evalqc.study.settings import load_study
 from support.studies import STUDY
 

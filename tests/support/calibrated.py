@@ -6,7 +6,7 @@ import pandas as pd
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.options import Options
 from evalqc.detect.results.backtest import backtest_study
-from evalqc.study.artifacts import conform
+from evalqc.study.store.artifacts import conform
 from evalqc.tasks import pipeline
 
 FIRST_DAY = pd.Timestamp("2025-01-01")

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from evalqc.report.context import ReportContext
-from evalqc.study.artifacts import SCHEMAS, conform, empty_table
 from evalqc.study.settings import parse_study
+from evalqc.study.store.artifacts import SCHEMAS, conform, empty_table
 
 FREQUENCIES = ("500 Hz", "1 kHz", "2 kHz", "3 kHz", "4 kHz", "6 kHz", "8 kHz")
 AWKWARD_NAMES = ("<b>x</b>", "=1+1", "@channel", "../x", "$x^$", '"><img src=x>', "李小龙", "W" * 300, "{{ 7*7 }}")

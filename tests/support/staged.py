@@ -6,8 +6,8 @@ import pandas as pd
 
 from evalqc.followup.actions import record_action
 from evalqc.followup.tracking import update_cases
-from evalqc.study.cases import read_cases
-from evalqc.study.manifest import REPORT_FILE
+from evalqc.study.cases.case import read_cases
+from evalqc.study.store.manifest import REPORT_FILE
 from support.studies import STUDY, StudyOnDisk, small_extract
 
 WITH_SITES = STUDY.replace("[columns]\n", '[columns]\nsite = "clinic"\n')

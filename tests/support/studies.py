@@ -17,7 +17,7 @@ import httpx
 
 from evalqc.detect.simulation.hearing_study import Fault, simulate_extract
 from evalqc.study.settings import load_study
-from evalqc.study.store import Store
+from evalqc.study.store.folder import Store
 from support import PATIENCE
 
 EVALQC = str(Path(sys.executable).with_name("evalqc"))

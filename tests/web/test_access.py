@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from evalqc.errors import SettingsError
 from evalqc.followup.access.gate import PROXY_SECRET_HEADER
 from evalqc.followup.access.links import holders_of, link_for
-from evalqc.study.history import read_runs
-from evalqc.study.redaction import public_settings
+from evalqc.study.privacy.redaction import public_settings
+from evalqc.study.store.history import read_runs
 from evalqc.web.routes import READERS, WRITERS
 from support.pages import NORTH, SECRET, SOUTH, SOUTHERN_NAMES, ServedStudy, hidden_fields, submit
 from support.reports import Page

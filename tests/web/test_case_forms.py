@@ -9,9 +9,9 @@ from unittest import mock
 import httpx
 import pytest
 
-from evalqc.study.history import read_runs
-from evalqc.study.ledger import Ledger
 from evalqc.study.settings import load_study
+from evalqc.study.store.history import read_runs
+from evalqc.study.store.ledger import Ledger
 from evalqc.tasks import pipeline
 from evalqc.web.server import serving
 from support import PATIENCE, ROOT

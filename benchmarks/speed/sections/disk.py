@@ -9,10 +9,10 @@ from benchmarks.nights import EVALQC
 from benchmarks.speed.audiograms import NEW_SHARE, measure_night, simulate_audiograms, without_last_night, write_study
 from benchmarks.speed.measuring import Row, scaled, size
 from evalqc.extract.sources import fetch
-from evalqc.study.erased_list import ErasedList
-from evalqc.study.manifest import REPORT_FILE
+from evalqc.study.privacy.erased_list import ErasedList
 from evalqc.study.settings import load_study
-from evalqc.study.store import LATEST_REPORT
+from evalqc.study.store.folder import LATEST_REPORT
+from evalqc.study.store.manifest import REPORT_FILE
 from evalqc.tasks.store.kept_extracts import reduce_sources
 
 NIGHTS, KEEP_DAYS, UNCHANGED_SHARE = 3652, 90, 0.05

@@ -8,8 +8,8 @@ from pathlib import Path
 from benchmarks.nights import simulated_study
 from benchmarks.speed.audiograms import simulate_audiograms, steps_of, write_study
 from benchmarks.speed.measuring import Row, compare_growth, peak_bytes, scaled, timed
-from evalqc.study.run import Run
 from evalqc.study.settings import load_study
+from evalqc.study.store.run import Run
 from evalqc.tasks.lifecycle import run_night
 
 

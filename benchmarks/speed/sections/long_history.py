@@ -7,9 +7,9 @@ from pathlib import Path
 from benchmarks.nights import EVALQC, cost_of, simulated_study, workspace
 from benchmarks.speed.measuring import Row, scaled
 from benchmarks.speed.sections.whole_run import compare
-from evalqc.study.manifest import MANIFEST_FILE, Manifest
-from evalqc.study.run import Run
 from evalqc.study.settings import load_study
+from evalqc.study.store.manifest import MANIFEST_FILE, Manifest
+from evalqc.study.store.run import Run
 from evalqc.tasks.lifecycle import run_night
 
 

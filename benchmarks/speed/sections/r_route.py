@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.speed.measuring import DisagreementError, Row, duration, require_close, scaled, timed
 from benchmarks.speed.studies import paper_rows, stage_one, stage_two
-from evalqc.study.artifacts.data import COVARIATE_PREFIX
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
 WORK, TARGET = "Both stages, the paper's design and method, against geepack and mvtnorm", 500
 _PACKAGES = "library(geepack); library(mvtnorm); library(jsonlite)"

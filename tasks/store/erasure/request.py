@@ -4,15 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from evalqc.errors import SettingsError, StoreError
-from evalqc.study.amendments import ERASED
-from evalqc.study.disk import FileHashes
-from evalqc.study.erased_list import ErasedList
-from evalqc.study.id_spotting import IdSpotter
-from evalqc.study.ledger import Entry
-from evalqc.study.mentions import Mentions, whole_word
-from evalqc.study.pending import finish_amendment, stage_file
+from evalqc.study.privacy.erased_list import ErasedList
+from evalqc.study.privacy.id_spotting import IdSpotter
+from evalqc.study.privacy.mentions import Mentions, whole_word
 from evalqc.study.settings import Study
-from evalqc.study.store import ERASED_FILE, Store
+from evalqc.study.store.amendments import ERASED
+from evalqc.study.store.disk import FileHashes
+from evalqc.study.store.folder import ERASED_FILE, Store
+from evalqc.study.store.ledger import Entry
+from evalqc.study.store.pending import finish_amendment, stage_file
 from evalqc.tasks.lifecycle import recover_crashed_runs, redraw_index
 from evalqc.tasks.store.erasure.search import Erasure, search_store
 

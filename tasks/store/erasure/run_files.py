@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from evalqc.detect.arrays import Mask
-from evalqc.study.mentions import Mentions
+from evalqc.study.privacy.mentions import Mentions
 
 _FIXED_IN_MANIFEST = ("run_id", "settings", "versions", "files")
 

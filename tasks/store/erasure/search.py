@@ -21,13 +21,13 @@ from evalqc.errors import AuditError, InputError, SettingsError
 from evalqc.extract.formats.kept import write_kept_table
 from evalqc.extract.names import loose
 from evalqc.extract.sources import Source
-from evalqc.study.amendments import Amendments
-from evalqc.study.artifacts.files import write_parquet
-from evalqc.study.disk import FileHashes
-from evalqc.study.manifest import MANIFEST_FILE, REPORT_FILE, Manifest
-from evalqc.study.mentions import SHARED_BY_STAFF, Mentions
+from evalqc.study.privacy.mentions import SHARED_BY_STAFF, Mentions
 from evalqc.study.settings import Study, parse_study
-from evalqc.study.store import LATEST_REPORT, Store, is_transient
+from evalqc.study.store.amendments import Amendments
+from evalqc.study.store.artifacts.files import write_parquet
+from evalqc.study.store.disk import FileHashes
+from evalqc.study.store.folder import LATEST_REPORT, Store, is_transient
+from evalqc.study.store.manifest import MANIFEST_FILE, REPORT_FILE, Manifest
 from evalqc.tasks.store.erasure import run_files
 from evalqc.tasks.store.kept_extracts import ErasedRows, Reduction
 

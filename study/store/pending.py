@@ -9,10 +9,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from evalqc.study.amendments import EXTRACTS, FINISHED, Amendments
-from evalqc.study.disk import link_file, make_folder, move_file, remove_file, replacing, sha256_of, sync_folder
-from evalqc.study.ledger import Entry
-from evalqc.study.store import Store, remove_partial_files
+from evalqc.study.store.amendments import EXTRACTS, FINISHED, Amendments
+from evalqc.study.store.disk import link_file, make_folder, move_file, remove_file, replacing, sha256_of, sync_folder
+from evalqc.study.store.folder import Store, remove_partial_files
+from evalqc.study.store.ledger import Entry
 
 
 def stage_file(store: Store, write: Callable[[BinaryIO], object]) -> str:

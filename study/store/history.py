@@ -4,8 +4,8 @@ import datetime as dt
 from dataclasses import dataclass
 
 from evalqc.errors import SettingsError
-from evalqc.study.ledger import Ledger
-from evalqc.study.manifest import Status
+from evalqc.study.store.ledger import Ledger
+from evalqc.study.store.manifest import Status
 
 # What `run_finished` repeats from the manifest, so that listing runs never has to open their folders.
 LISTED = {

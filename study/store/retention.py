@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from evalqc.errors import AuditError, StoreError
-from evalqc.study.amendments import PRUNED, Amendments
-from evalqc.study.artifacts import PERSONAL_TABLES
-from evalqc.study.cases import runs_needed_by_cases
-from evalqc.study.history import RunRecord, last_complete_run, read_runs
-from evalqc.study.manifest import REPORT_FILE, Manifest
-from evalqc.study.pending import finish_amendment
+from evalqc.study.cases.case import runs_needed_by_cases
 from evalqc.study.settings.sections import StoreSettings
-from evalqc.study.store import Store
-from evalqc.study.verification import verify_run
+from evalqc.study.store.amendments import PRUNED, Amendments
+from evalqc.study.store.artifacts import PERSONAL_TABLES
+from evalqc.study.store.folder import Store
+from evalqc.study.store.history import RunRecord, last_complete_run, read_runs
+from evalqc.study.store.manifest import REPORT_FILE, Manifest
+from evalqc.study.store.pending import finish_amendment
+from evalqc.study.store.verification import verify_run
 
 _BULKY_TABLES = (
     *PERSONAL_TABLES,

@@ -7,9 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from evalqc.errors import StoreError
-from evalqc.study.disk import write_text
-from evalqc.study.ledger import HEAD_PATTERN, LEDGER_FILE
 from evalqc.study.settings import Study
+from evalqc.study.store.disk import write_text
+from evalqc.study.store.ledger import HEAD_PATTERN, LEDGER_FILE
 from evalqc.study.words import quote_argument
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import Self
 
-from evalqc.study.mentions import is_distinctive, whole_word
+from evalqc.study.privacy.mentions import is_distinctive, whole_word
 
 Span = tuple[int, int]
 

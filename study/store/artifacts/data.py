@@ -1,6 +1,6 @@
 """Tables written by ingest, validate and alert."""
 
-from evalqc.study.artifacts.columns import COUNT, DATE, INSTANT, LABEL, NUMBER, TEXT, TEXTS, YES_NO, table
+from evalqc.study.store.artifacts.columns import COUNT, DATE, INSTANT, LABEL, NUMBER, TEXT, TEXTS, YES_NO, table
 
 COVARIATE_PREFIX = "covariate:"
 BLANK_SUFFIX = " is blank"  # of the covariate that marks where another was filled in

@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from evalqc.errors import EvalqcError, SettingsError
-from evalqc.study.erased_list import ErasedList
-from evalqc.study.history import read_runs
-from evalqc.study.id_spotting import IdSpotter, Span, numbered_words
-from evalqc.study.ledger import Ledger
-from evalqc.study.manifest import Manifest
+from evalqc.study.privacy.erased_list import ErasedList
+from evalqc.study.privacy.id_spotting import IdSpotter, Span, numbered_words
+from evalqc.study.store.history import read_runs
+from evalqc.study.store.ledger import Ledger
+from evalqc.study.store.manifest import Manifest
 
 MASK = "[id withheld]"
 

@@ -5,7 +5,7 @@ import secrets
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from evalqc.study.ledger import Entry, Ledger
+from evalqc.study.store.ledger import Entry, Ledger
 
 Audience = Literal["flags", "escalation", "failures", "manager", "digest"]
 

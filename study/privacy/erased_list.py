@@ -15,12 +15,12 @@ from typing import Self
 from pydantic import BaseModel, PrivateAttr
 
 from evalqc.errors import AuditError, SettingsError
-from evalqc.study.amendments import ERASED, Amendments
-from evalqc.study.disk import FileHashes
-from evalqc.study.ledger import Ledger
 from evalqc.study.settings import Study
 from evalqc.study.settings.base import resolve_secret
-from evalqc.study.store import ERASED_FILE, Store
+from evalqc.study.store.amendments import ERASED, Amendments
+from evalqc.study.store.disk import FileHashes
+from evalqc.study.store.folder import ERASED_FILE, Store
+from evalqc.study.store.ledger import Ledger
 
 _SETTING = "store.erasure_secret"
 _HASH_BYTES = 16

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
-from evalqc.study.cases import NOTHING_FOUND, Case, rows_in
-from evalqc.study.findings import Finding
+from evalqc.study.cases.case import NOTHING_FOUND, Case, rows_in
+from evalqc.study.cases.findings import Finding
 from evalqc.study.words import day
 
 _INTERVAL_WIDTH = 3.92  # of a 95% interval, in standard errors

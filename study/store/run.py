@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from evalqc.study.artifacts import conform, empty_table, read_table, write_table
-from evalqc.study.manifest import Manifest
 from evalqc.study.settings import Study
-from evalqc.study.store import Store
+from evalqc.study.store.artifacts import conform, empty_table, read_table, write_table
+from evalqc.study.store.folder import Store
+from evalqc.study.store.manifest import Manifest
 
 INCOMING = "incoming"  # where a run fetches the extract to, before it is kept
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from evalqc.study.amendments import ERASED, PRUNED, RESTORED, Amendments, FileChange
-from evalqc.study.ledger import Entry, Ledger
-from evalqc.study.manifest import Manifest
-from evalqc.study.outbox import reader_of
+from evalqc.study.cases.outbox import reader_of
+from evalqc.study.store.amendments import ERASED, PRUNED, RESTORED, Amendments, FileChange
+from evalqc.study.store.ledger import Entry, Ledger
+from evalqc.study.store.manifest import Manifest
 from evalqc.study.subject import Subject
 from evalqc.study.words import counted, day
 

@@ -1,6 +1,6 @@
 """The typed, versioned Parquet tables that a run leaves behind."""
 
-from evalqc.study.artifacts.files import (
+from evalqc.study.store.artifacts.files import (
     FORMAT_VERSION,
     PERSONAL_TABLES,
     SCHEMAS,

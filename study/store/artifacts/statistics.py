@@ -1,7 +1,7 @@
 """Tables written by fit and detect. Shifts and their 95% intervals are in the outcome's own units."""
 
-from evalqc.study.artifacts.columns import COUNT, DATE, LABEL, NUMBER, NUMBERS, TEXT, TEXTS, YES_NO, table
-from evalqc.study.options import PATTERNS
+from evalqc.study.settings.options import PATTERNS
+from evalqc.study.store.artifacts.columns import COUNT, DATE, LABEL, NUMBER, NUMBERS, TEXT, TEXTS, YES_NO, table
 
 _OUTCOME = (TEXT, "outcome name")
 _EVALUATOR = (TEXT, "evaluator id")

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from evalqc.errors import AuditError, StoreError
-from evalqc.study.amendments import ERASED, EXTRACTS, Amendments
-from evalqc.study.disk import FileHashes
-from evalqc.study.history import RunRecord, read_runs
-from evalqc.study.ledger import check_heads
-from evalqc.study.manifest import MANIFEST_FILE, REPORT_FILE, Manifest
-from evalqc.study.restores import restore_that_lost, unrecorded_rollbacks
-from evalqc.study.store import ERASED_FILE, LATEST_REPORT, OWN_NAMES, Store, is_litter, is_transient
+from evalqc.study.store.amendments import ERASED, EXTRACTS, Amendments
+from evalqc.study.store.disk import FileHashes
+from evalqc.study.store.folder import ERASED_FILE, LATEST_REPORT, OWN_NAMES, Store, is_litter, is_transient
+from evalqc.study.store.history import RunRecord, read_runs
+from evalqc.study.store.ledger import check_heads
+from evalqc.study.store.manifest import MANIFEST_FILE, REPORT_FILE, Manifest
+from evalqc.study.store.restores import restore_that_lost, unrecorded_rollbacks
 from evalqc.study.words import day
 
 _ATTEMPTS = 3

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping
 
 from evalqc.errors import SettingsError
-from evalqc.study.amendments import RESTORED
-from evalqc.study.ledger import Entry, Ledger, check_heads
+from evalqc.study.store.amendments import RESTORED
+from evalqc.study.store.ledger import Entry, Ledger, check_heads
 
 ROLLED_BACK = "rollback_noticed"
 

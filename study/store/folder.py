@@ -13,8 +13,9 @@ from typing import Self
 from filelock import BaseFileLock, FileLock, Timeout
 
 from evalqc.errors import AuditError, InputError, SettingsError, StoreError
-from evalqc.study.amendments import Amendments
-from evalqc.study.disk import (
+from evalqc.study.settings import Study
+from evalqc.study.store.amendments import Amendments
+from evalqc.study.store.disk import (
     FORMAT_VERSION,
     PARTIAL_SUFFIX,
     file_mode,
@@ -26,10 +27,9 @@ from evalqc.study.disk import (
     sync_folder,
     write_text,
 )
-from evalqc.study.ledger import HEAD_FILE, LEDGER_FILE, Ledger
-from evalqc.study.restores import ROLLED_BACK
-from evalqc.study.settings import Study
-from evalqc.study.witness import refuse_missing_store, witness_head, witnessed_head
+from evalqc.study.store.ledger import HEAD_FILE, LEDGER_FILE, Ledger
+from evalqc.study.store.restores import ROLLED_BACK
+from evalqc.study.store.witness import refuse_missing_store, witness_head, witnessed_head
 
 FORMAT_FILE = "store.json"
 LATEST_REPORT = "latest.html"

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Literal, Self
 from pydantic import BaseModel, ValidationError
 
 from evalqc.errors import AuditError
-from evalqc.study.disk import FORMAT_VERSION, write_text
-from evalqc.study.repairs import Repair
+from evalqc.study.store.disk import FORMAT_VERSION, write_text
+from evalqc.study.store.repairs import Repair
 from evalqc.study.subject import Subject
 
 MANIFEST_FILE = "manifest.json"

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from evalqc.study.findings import SHIFT, Finding
-from evalqc.study.ledger import Entry, Ledger
-from evalqc.study.names import Renames, chain_renames, rename_finding, rename_subject, renames_since
-from evalqc.study.outbox import day_of
-from evalqc.study.repairs import Repair
+from evalqc.study.cases.findings import SHIFT, Finding
+from evalqc.study.cases.outbox import day_of
+from evalqc.study.store.ledger import Entry, Ledger
+from evalqc.study.store.names import Renames, chain_renames, rename_finding, rename_subject, renames_since
+from evalqc.study.store.repairs import Repair
 from evalqc.study.subject import Subject
 
 State = Literal["open", "acknowledged", "checked", "closed"]

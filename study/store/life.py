@@ -3,7 +3,7 @@
 import datetime as dt
 from dataclasses import dataclass, replace
 
-from evalqc.study.ledger import Entry, Ledger
+from evalqc.study.store.ledger import Entry, Ledger
 from evalqc.study.words import day
 
 PAUSED = "study_paused"

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from evalqc.errors import AuditError, StoreError
-from evalqc.study.artifacts.columns import COUNT, DATE, LABEL, NUMBER, TEXT
-from evalqc.study.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS
-from evalqc.study.artifacts.statistics import DETECT_SCHEMAS, FIT_SCHEMAS
-from evalqc.study.disk import replacing
+from evalqc.study.store.artifacts.columns import COUNT, DATE, LABEL, NUMBER, TEXT
+from evalqc.study.store.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS
+from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS, FIT_SCHEMAS
+from evalqc.study.store.disk import replacing
 
 Tables = dict[str, pd.DataFrame]  # by name
 

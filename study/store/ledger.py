@@ -19,7 +19,7 @@ from typing import Any
 from filelock import BaseFileLock
 
 from evalqc.errors import AuditError, SettingsError, StoreError
-from evalqc.study.disk import FORMAT_VERSION, write_text
+from evalqc.study.store.disk import FORMAT_VERSION, write_text
 
 LEDGER_FILE = "ledger.jsonl"
 HEAD_FILE = "ledger.head"
@@ -107,7 +107,7 @@ class Ledger:
     def check_typed(self, *texts: str | None) -> None:
         """Refuse a participant's id, since no entry can be changed. `append` does this; call it to fail early."""
         if typed := list(filter(None, texts)):
-            from evalqc.study.known_ids import check_names_no_participant  # which reads the ledger in its turn
+            from evalqc.study.privacy.known_ids import check_names_no_participant  # which reads the ledger in its turn
 
             check_names_no_participant(self._path.parent, self, typed)
 

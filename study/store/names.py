@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from evalqc.study.ledger import Ledger
+from evalqc.study.store.ledger import Ledger
 from evalqc.study.subject import Subject
 
 NAMED_COLUMNS = ("evaluator", "device", "site", "outcome")

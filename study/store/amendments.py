@@ -6,7 +6,7 @@ A manifest keeps the hashes that it was sealed with. An erasure, a pruning or a 
 from collections import defaultdict
 from typing import NamedTuple
 
-from evalqc.study.ledger import Entry, Ledger
+from evalqc.study.store.ledger import Entry, Ledger
 
 ERASED = "participant_erased"
 PRUNED = "runs_pruned"
