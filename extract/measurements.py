@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import Mask
-from evalqc.extract import cells, limits, notations
-from evalqc.extract.combining import combine, read_sources
-from evalqc.extract.filters import Filter
-from evalqc.extract.headers import list_columns
-from evalqc.extract.layout import Field
-from evalqc.extract.long_table import LongTable
-from evalqc.extract.records import Account, Records
+from evalqc.extract import limits
+from evalqc.extract.reshaping.long_table import LongTable
+from evalqc.extract.rows.combining import combine, read_sources
+from evalqc.extract.rows.filters import Filter
+from evalqc.extract.rows.headers import list_columns
+from evalqc.extract.rows.layout import Field
+from evalqc.extract.rows.records import Account, Records
 from evalqc.extract.sources import Source, fetch
+from evalqc.extract.values import cells, notations
 from evalqc.study.settings import Study
 
 _NOTES_KEPT = 50

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from evalqc.extract.notations import hertz
+from evalqc.extract.values.notations import hertz
 from evalqc.report.axes import shift_axis
 from evalqc.report.cards import rows_about
 from evalqc.report.chart import Axis, Chart, Curve, Numbers, Points, shortened, zero_line

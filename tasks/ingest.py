@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from evalqc.errors import MissingColumnsError
-from evalqc.extract.headers import find_columns
+from evalqc.extract.rows.headers import find_columns
 from evalqc.extract.sources import Source, fetch
 from evalqc.followup.renaming import follow_names
 from evalqc.study.privacy.erased_list import ErasedList

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from evalqc.errors import SettingsError
-from evalqc.extract.notations import ear
 from evalqc.extract.proposal.audiogram import parse_column
+from evalqc.extract.values.notations import ear
 from evalqc.report.context import ReportContext
 from evalqc.report.page import render_report
 from evalqc.study.settings import Study, parse_study

@@ -21,11 +21,11 @@ from evalqc.expectations import screening
 from evalqc.expectations.blanks import complete_covariates
 from evalqc.expectations.demands import is_among
 from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USABLE, Checker, Screening, check_plainly
-from evalqc.extract import cells
 from evalqc.extract.frames.source import FrameSource
 from evalqc.extract.measurements import Ingested, load, read_measurements
 from evalqc.extract.proposal.audiogram import parse_column
 from evalqc.extract.sources import Source
+from evalqc.extract.values import cells
 from evalqc.followup.repairs import made_before, repairs_in_force
 from evalqc.study.settings import Study
 from evalqc.study.store.artifacts import Tables, conform, read_table

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from evalqc.errors import InternalError, ValidationStoppedError
-from evalqc.extract.headers import headers_and_needs
+from evalqc.extract.rows.headers import headers_and_needs
 from evalqc.study.store.artifacts import Tables
 from evalqc.study.store.disk import write_text
 from evalqc.study.store.run import Run

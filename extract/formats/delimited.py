@@ -13,12 +13,13 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from evalqc.errors import InputError
-from evalqc.extract import cells, limits
+from evalqc.extract import limits
 from evalqc.extract.formats.encoding import STRAY_BYTES_ARE_WESTERN, choose_encoding
 from evalqc.extract.formats.grid import SUMMARY_WORDS, read_grid
 from evalqc.extract.formats.header import Row, find_header, starts_with_labels
 from evalqc.extract.formats.table import Request, Table
 from evalqc.extract.names import locate
+from evalqc.extract.values import cells
 from evalqc.study.parts import in_parallel
 
 _DELIMITERS = ",;\t|"

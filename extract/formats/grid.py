@@ -10,10 +10,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from evalqc.errors import InputError
-from evalqc.extract import cells, limits
+from evalqc.extract import limits
 from evalqc.extract.formats.header import Row, count_filled, find_header, holds_names, starts_with_labels
 from evalqc.extract.formats.table import Request, Table
 from evalqc.extract.names import locate
+from evalqc.extract.values import cells
 
 _CELLS_PER_BATCH = 50_000
 _PROSE = re.compile(r"\S\s+\S+\s+\S|^[#*(]|:( |$)|^(?i:total|notes?|end|exported)\b")

@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from evalqc.extract.dates import could_be_date
 from evalqc.extract.names import header_key, header_keys
-from evalqc.extract.notations import is_empty
+from evalqc.extract.values.dates import could_be_date
+from evalqc.extract.values.notations import is_empty
 from evalqc.study.settings.presets import PRESETS
 
 Row = list[str]

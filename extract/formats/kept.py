@@ -15,9 +15,9 @@ import pyarrow.parquet as pq
 from pydantic import TypeAdapter
 
 from evalqc.errors import InputError
-from evalqc.extract import cells
 from evalqc.extract.formats.table import Request, Table
 from evalqc.extract.names import locate
+from evalqc.extract.values import cells
 
 _DESCRIPTION_KEY = b"evalqc.table"
 _ROW_NUMBERS = "evalqc:row"

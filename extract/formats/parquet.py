@@ -5,9 +5,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from evalqc.errors import InputError
-from evalqc.extract import cells, limits
+from evalqc.extract import limits
 from evalqc.extract.formats.table import Request, Table
 from evalqc.extract.names import locate
+from evalqc.extract.values import cells
 
 
 def read_parquet(request: Request) -> Table:

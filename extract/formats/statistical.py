@@ -3,9 +3,9 @@
 import numpy as np
 
 from evalqc.errors import InputError
-from evalqc.extract import cells
 from evalqc.extract.formats.table import Request, Table
 from evalqc.extract.native.isolation import isolated
+from evalqc.extract.values import cells
 
 KINDS = {"sas7bdat": "a SAS data set", "xport": "a SAS transport file", "sav": "an SPSS file", "dta": "a Stata file"}
 _TRANSPORT_RECORD_BYTES = 80

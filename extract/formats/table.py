@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from evalqc.extract.cells import Cells
+from evalqc.extract.values.cells import Cells
 from evalqc.study.settings.extract import FileOptions
 
 

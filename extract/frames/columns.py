@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from evalqc.detect.arrays import Floats
 from evalqc.errors import InputError
-from evalqc.extract import cells, identifiers, notations, numerals
-from evalqc.extract.cells import Cells
-from evalqc.extract.covariates import merge_categories
-from evalqc.extract.dates import parse_dates, parse_partial_date
+from evalqc.extract.reshaping.covariates import merge_categories
+from evalqc.extract.values import cells, identifiers, notations, numerals
+from evalqc.extract.values.cells import Cells
+from evalqc.extract.values.dates import parse_dates, parse_partial_date
 
 _MOSTLY = 0.9
 _MANY_LEVELS = 10

@@ -14,12 +14,13 @@ import pandas as pd
 from evalqc.detect.terms import columns_in, parse_term
 from evalqc.errors import InputError, SettingsError
 from evalqc.expectations.rules import EVENT_VALUES
-from evalqc.extract import cells, limits
+from evalqc.extract import limits
 from evalqc.extract.frames import columns
-from evalqc.extract.layout import Field, Layout, OutcomeColumn
-from evalqc.extract.long_table import LongTable
 from evalqc.extract.measurements import Ingested
-from evalqc.extract.records import Account, Records
+from evalqc.extract.reshaping.long_table import LongTable
+from evalqc.extract.rows.layout import Field, Layout, OutcomeColumn
+from evalqc.extract.rows.records import Account, Records
+from evalqc.extract.values import cells
 from evalqc.study.settings import Study
 from evalqc.study.settings.extract import Columns
 from evalqc.study.settings.outcomes import OutcomeSettings, with_events

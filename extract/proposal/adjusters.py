@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from evalqc.extract.layout import AGE
 from evalqc.extract.proposal import vocabulary as words
 from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.codes import shared_codes
 from evalqc.extract.proposal.identities import find_birth_date
 from evalqc.extract.proposal.profiles import Profile
 from evalqc.extract.proposal.relations import holds, share_explained
-from evalqc.extract.shared_ids import AGE_NAME
+from evalqc.extract.reshaping.shared_ids import AGE_NAME
+from evalqc.extract.rows.layout import AGE
 
 _FEW_LEVELS = 12
 _TOLERABLE_GAPS = 1 / 3

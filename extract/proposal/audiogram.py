@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from evalqc.extract.notations import ear, hertz
+from evalqc.extract.values.notations import ear, hertz
 from evalqc.study.settings.presets import PRESETS
 
 PRESET_BY_FREQUENCY = {float(frequency): preset for preset in PRESETS.values() for frequency in preset.frequencies}

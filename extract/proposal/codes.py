@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from evalqc.detect.arrays import Floats
-from evalqc.extract import cells, notations
-from evalqc.extract.numerals import to_floats
 from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.profiles import Profile
-from evalqc.extract.wild_values import SHARED_BY, find_wild, is_code_like
+from evalqc.extract.values import cells, notations
+from evalqc.extract.values.numerals import to_floats
+from evalqc.extract.values.wild_values import SHARED_BY, find_wild, is_code_like
 from evalqc.study.settings.outcomes import OutcomeValues
 
 _ABBREVIATION = re.compile(r"[A-Za-z/.]{1,4}|[<>≤≥]=? ?([\d.]{1,6}|[A-Za-z]{2,4})")

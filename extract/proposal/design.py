@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from evalqc.extract import cells, limits
-from evalqc.extract.cells import Cells
+from evalqc.extract import limits
 from evalqc.extract.names import some_of
 from evalqc.extract.proposal import vocabulary as words
 from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.profiles import Profile
 from evalqc.extract.proposal.relations import holds, is_balanced, share_explained, values_per_group
+from evalqc.extract.values import cells
+from evalqc.extract.values.cells import Cells
 from evalqc.study.settings.extract import id_columns
 
 WITHIN_VISIT = (

@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 
-from evalqc.extract import cells, limits, notations
+from evalqc.extract import limits
 from evalqc.extract.names import some_of, words_of
 from evalqc.extract.proposal import audiogram
 from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.identities import guess_side
 from evalqc.extract.proposal.profiles import Profile
+from evalqc.extract.values import cells, notations
 from evalqc.study.settings.presets import Preset
 
 _THRESHOLD = (r"threshold|thresh|thr|htl|dbhl|db", r"level|value|result")

@@ -5,7 +5,6 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from evalqc.errors import InputError
-from evalqc.extract import longitudinal
 from evalqc.extract.formats import Table
 from evalqc.extract.names import words_of
 from evalqc.extract.proposal import design, frequencies, identities, markers, outcomes, platforms
@@ -13,6 +12,7 @@ from evalqc.extract.proposal.adjusters import guess_covariates
 from evalqc.extract.proposal.choices import Choices, Prompt, Proposal
 from evalqc.extract.proposal.codes import guess_codes, guess_date_codes
 from evalqc.extract.proposal.profiles import Profile
+from evalqc.extract.rows import longitudinal
 from evalqc.study.settings.base import listed
 from evalqc.study.words import listing
 

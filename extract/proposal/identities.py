@@ -5,17 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from evalqc.extract import cells, identifiers, limits, notations
-from evalqc.extract.cells import Cells
+from evalqc.extract import limits
 from evalqc.extract.names import some_of
-from evalqc.extract.numerals import to_floats
 from evalqc.extract.proposal import vocabulary as words
 from evalqc.extract.proposal.choices import Candidate, Choices
 from evalqc.extract.proposal.profiles import Profile
 from evalqc.extract.proposal.relations import holds, values_per_group
-from evalqc.extract.shared_ids import AGE_NAME, SEX_NAME, find_clashes
-from evalqc.extract.sides import holds_ears
-from evalqc.extract.wild_values import find_wild
+from evalqc.extract.reshaping.shared_ids import AGE_NAME, SEX_NAME, find_clashes
+from evalqc.extract.values import cells, identifiers, notations
+from evalqc.extract.values.cells import Cells
+from evalqc.extract.values.numerals import to_floats
+from evalqc.extract.values.sides import holds_ears
+from evalqc.extract.values.wild_values import find_wild
 
 _EVALUATOR = (words.PERSON, words.LABORATORY, words.TEAM, words.ACCOUNT, words.SITE)
 _NO_PARTICIPANT = (*_EVALUATOR, words.DEVICE, words.BATCH, words.OCCASION, words.AREA)

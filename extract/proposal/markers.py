@@ -4,10 +4,12 @@ import re
 
 import numpy as np
 
-from evalqc.extract import cells, companions, identifiers, limits, notations
+from evalqc.extract import limits
 from evalqc.extract.names import loose, some_of
 from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.profiles import Profile
+from evalqc.extract.reshaping import companions
+from evalqc.extract.values import cells, identifiers, notations
 from evalqc.study.settings.outcomes import written_in_full
 
 _REJECTED = re.compile(r"reject\w*|(validation_status_)?not_?approved|invalid|void(ed)?|excluded?|deleted?|duplicate")

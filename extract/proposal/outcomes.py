@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from evalqc.errors import InputError
-from evalqc.extract import cells, durations, limits, notations
-from evalqc.extract.covariates import ID_LIKE_NAME
+from evalqc.extract import limits
 from evalqc.extract.names import some_of
 from evalqc.extract.proposal import markers
 from evalqc.extract.proposal import vocabulary as words
@@ -18,7 +17,9 @@ from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.design import WITHIN_VISIT
 from evalqc.extract.proposal.identities import guess_side, is_date, is_named_like_staff
 from evalqc.extract.proposal.profiles import Profile
-from evalqc.extract.wild_values import find_wild, is_code_like
+from evalqc.extract.reshaping.covariates import ID_LIKE_NAME
+from evalqc.extract.values import cells, durations, notations
+from evalqc.extract.values.wild_values import find_wild, is_code_like
 from evalqc.study.settings.outcomes import written_in_full
 
 _TEST = (

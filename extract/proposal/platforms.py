@@ -9,9 +9,9 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from evalqc.errors import InputError
-from evalqc.extract import cells, identifiers
 from evalqc.extract.formats import Request, Table, read_table
 from evalqc.extract.names import header_key
+from evalqc.extract.values import cells, identifiers
 from evalqc.study.settings.extract import FileOptions
 
 # Each platform: the columns by which it is known, and what parts its groups' names from a field's.

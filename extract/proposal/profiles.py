@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Mask
 from evalqc.errors import InputError
-from evalqc.extract import cells, durations, identifiers, notations, numerals
-from evalqc.extract.cells import Cells
-from evalqc.extract.dates import ORDER_NAMES, could_be_date, parse_dates
 from evalqc.extract.names import loose, words_of
 from evalqc.extract.proposal import vocabulary
+from evalqc.extract.values import cells, durations, identifiers, notations, numerals
+from evalqc.extract.values.cells import Cells
+from evalqc.extract.values.dates import ORDER_NAMES, could_be_date, parse_dates
 from evalqc.study.settings.outcomes import OutcomeValues
 from evalqc.study.settings.presets import PRESETS
 

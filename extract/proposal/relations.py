@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import Floats
-from evalqc.extract.cells import Cells
+from evalqc.extract.values.cells import Cells
 
 _NEARLY_ALL = 0.95
 

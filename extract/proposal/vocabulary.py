@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from evalqc.extract.shared_ids import AGE_NAME, SEX_NAME
+from evalqc.extract.reshaping.shared_ids import AGE_NAME, SEX_NAME
 
 # For each role, patterns for the words of a name, with the points that each is worth.
 Names = Mapping[str, float]

@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 
 from evalqc.errors import ExtractMissingError, SettingsError, SourceUnavailableError
-from evalqc.extract.dictionary import CHOICES, FIELD, MISSING_CODES, TYPE
-from evalqc.extract.layout import possible_columns
 from evalqc.extract.names import header_key
-from evalqc.extract.notations import SIDE_NAMES
+from evalqc.extract.rows.dictionary import CHOICES, FIELD, MISSING_CODES, TYPE
+from evalqc.extract.rows.layout import possible_columns
 from evalqc.extract.sources.redcap_client import RedcapClient, Rows, TooMuchAtOnce
 from evalqc.extract.sources.retrying import TransientError
 from evalqc.extract.sources.source import Source
+from evalqc.extract.values.notations import SIDE_NAMES
 from evalqc.study.settings import Study
 from evalqc.study.settings.base import resolve_secret
 from evalqc.study.settings.extract import Redcap, is_private_channel

@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from evalqc.detect.arrays import Mask
 from evalqc.errors import InputError
-from evalqc.extract import cells
-from evalqc.extract.cells import Cells
-from evalqc.extract.combining import join_keys, participants_in, read_source
 from evalqc.extract.formats import Request, Table, read_table
 from evalqc.extract.formats.kept import write_kept_table
 from evalqc.extract.measurements import Ingested, read_measurements
 from evalqc.extract.names import header_key
+from evalqc.extract.rows.combining import join_keys, participants_in, read_source
 from evalqc.extract.sources import Source, fetch
+from evalqc.extract.values import cells
+from evalqc.extract.values.cells import Cells
 from evalqc.study.privacy.erased_list import ErasedList
 from evalqc.study.privacy.mentions import SHARED_BY_STAFF, Mentions, is_distinctive
 from evalqc.study.settings import Study

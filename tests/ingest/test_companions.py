@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from evalqc.errors import SettingsError
-from evalqc.extract.durations import read_duration
-from evalqc.extract.wild_values import find_wild
+from evalqc.extract.values.durations import read_duration
+from evalqc.extract.values.wild_values import find_wild
 from evalqc.tasks.pipeline import options_for
 from support.extracts import MINIMAL, listed, read_text, study_in
 

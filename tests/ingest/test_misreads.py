@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from evalqc.extract import cells
-from evalqc.extract.dates import parse_partial_date
 from evalqc.extract.measurements import load
-from evalqc.extract.misplaced_ids import find_misplaced
 from evalqc.extract.native.statistical import date_spelling
-from evalqc.extract.wild_values import find_wild
+from evalqc.extract.reshaping.misplaced_ids import find_misplaced
+from evalqc.extract.values import cells
+from evalqc.extract.values.dates import parse_partial_date
+from evalqc.extract.values.wild_values import find_wild
 from support.extracts import MINIMAL, listed, read_text, study_in
 
 HEIGHTS = np.random.default_rng(1).normal(170, 8, 60).round(1).tolist()

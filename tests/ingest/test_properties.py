@@ -14,10 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from evalqc.errors import EvalqcError
-from evalqc.extract import numerals
-from evalqc.extract.dates import parse_dates
 from evalqc.extract.measurements import load
 from evalqc.extract.proposal.drafting import draft
+from evalqc.extract.values import numerals
+from evalqc.extract.values.dates import parse_dates
 from support.extract_forms import FORMS
 from support.extracts import listed, read_text, simulated_audiograms, study_in
 

@@ -6,8 +6,8 @@ import tomllib
 import pytest
 
 from evalqc.errors import InputError, SettingsError
-from evalqc.extract.combining import join_keys, participants_in, read_source
 from evalqc.extract.measurements import load
+from evalqc.extract.rows.combining import join_keys, participants_in, read_source
 from evalqc.extract.sources import fetch
 from evalqc.study.settings import parse_study
 from support.extracts import MINIMAL, listed, read_text, study_in

@@ -11,8 +11,8 @@ import pytest
 from evalqc.errors import MissingColumnsError
 from evalqc.expectations.screening import counts_by_disposition, screen
 from evalqc.expectations.suite import Validator
-from evalqc.extract.headers import find_columns, headers_and_needs
 from evalqc.extract.measurements import read_measurements
+from evalqc.extract.rows.headers import find_columns, headers_and_needs
 from evalqc.extract.sources import fetch
 from support.extracts import MINIMAL, read_text, study_in
 from support.studies import analyse

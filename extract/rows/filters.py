@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from evalqc.detect.arrays import Mask
-from evalqc.extract import cells, notations
-from evalqc.extract.cells import Cells
 from evalqc.extract.names import header_key, loose
+from evalqc.extract.values import cells, notations
+from evalqc.extract.values.cells import Cells
 from evalqc.study.settings import Study
 from evalqc.study.settings.conditions import condition_of
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from evalqc.detect.arrays import Floats, Mask
 from evalqc.errors import InputError
-from evalqc.extract import cells, identifiers, limits, notations
-from evalqc.extract.cells import Cells
-from evalqc.extract.dates import could_be_date
-from evalqc.extract.numerals import to_floats
-from evalqc.extract.wild_values import describe_wild, find_wild
+from evalqc.extract import limits
+from evalqc.extract.values import cells, identifiers, notations
+from evalqc.extract.values.cells import Cells
+from evalqc.extract.values.dates import could_be_date
+from evalqc.extract.values.numerals import to_floats
+from evalqc.extract.values.wild_values import describe_wild, find_wild
 
 ID_LIKE_NAME = re.compile(
     r"(?i:(^|[\W_])(id|mrn|seqn|nr|no)$|^(u?subj|pat|record|participant|subject)\w?id$)|[a-z]I[dD]$"

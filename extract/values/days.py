@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Floats, Mask
-from evalqc.extract import cells, notations
-from evalqc.extract.cells import Cells
+from evalqc.extract.values import cells, notations
+from evalqc.extract.values.cells import Cells
 
 CENTURY_UNKNOWN = "?"  # follows a day that was written with a two-digit year
 

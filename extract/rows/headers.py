@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from evalqc.extract.combining import File, read_sources
-from evalqc.extract.layout import join_key, lay_out
 from evalqc.extract.names import header_key
-from evalqc.extract.notations import SIDE_NAMES
+from evalqc.extract.rows.combining import File, read_sources
+from evalqc.extract.rows.layout import join_key, lay_out
 from evalqc.extract.sources import Source
+from evalqc.extract.values.notations import SIDE_NAMES
 from evalqc.study.settings import Study
 
 

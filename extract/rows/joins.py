@@ -8,12 +8,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from evalqc.errors import InputError
-from evalqc.extract import cells, identifiers
-from evalqc.extract.cells import Cells
-from evalqc.extract.fields import FieldReader
-from evalqc.extract.layout import Field, Layout, join_key
 from evalqc.extract.names import loose
-from evalqc.extract.records import Records
+from evalqc.extract.rows.fields import FieldReader
+from evalqc.extract.rows.layout import Field, Layout, join_key
+from evalqc.extract.rows.records import Records
+from evalqc.extract.values import cells, identifiers
+from evalqc.extract.values.cells import Cells
 from evalqc.study.settings.extract import Join
 
 

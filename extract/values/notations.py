@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from evalqc.extract import cells
-from evalqc.extract.cells import Cells
 from evalqc.extract.names import header_key, loose
 from evalqc.extract.native.values import ERROR, UNCOMPUTED
-from evalqc.extract.numerals import to_floats
+from evalqc.extract.values import cells
+from evalqc.extract.values.cells import Cells
+from evalqc.extract.values.numerals import to_floats
 from evalqc.study.settings.outcomes import OutcomeValues, Values
 
 STATUSES = ("measured", "no_response", "declared_missing", "not_measured", "below_limit", "above_limit", "likely_code")

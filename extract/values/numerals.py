@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from evalqc.extract import cells
-from evalqc.extract.cells import Cells
+from evalqc.extract.values import cells
+from evalqc.extract.values.cells import Cells
 
 _PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?"
 _EITHER_MARK = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234 and 1.234: a fraction, or thousands

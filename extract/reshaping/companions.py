@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Floats
-from evalqc.extract import cells, durations, notations
-from evalqc.extract.cells import Cells
 from evalqc.extract.names import label_key, loose
-from evalqc.extract.numerals import to_floats
+from evalqc.extract.values import cells, durations, notations
+from evalqc.extract.values.cells import Cells
+from evalqc.extract.values.numerals import to_floats
 from evalqc.study.settings.outcomes import OutcomeValues
 
 Statuses = NDArray[np.int8]

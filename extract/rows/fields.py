@@ -9,16 +9,16 @@ import pandas as pd
 
 from evalqc.detect.terms import parse_term
 from evalqc.errors import InputError
-from evalqc.extract import cells, durations, identifiers, notations, numerals
-from evalqc.extract.cells import Cells
-from evalqc.extract.dates import ORDER_NAMES, in_zone, parse_dates, parse_partial_date
-from evalqc.extract.days import CENTURY_UNKNOWN
-from evalqc.extract.filters import BLANK, filter_key
 from evalqc.extract.formats import Request, Table
-from evalqc.extract.layout import Field, Layout
 from evalqc.extract.names import header_key
-from evalqc.extract.records import Account, Records
-from evalqc.extract.wild_values import is_code_like
+from evalqc.extract.rows.filters import BLANK, filter_key
+from evalqc.extract.rows.layout import Field, Layout
+from evalqc.extract.rows.records import Account, Records
+from evalqc.extract.values import cells, durations, identifiers, notations, numerals
+from evalqc.extract.values.cells import Cells
+from evalqc.extract.values.dates import ORDER_NAMES, in_zone, parse_dates, parse_partial_date
+from evalqc.extract.values.days import CENTURY_UNKNOWN
+from evalqc.extract.values.wild_values import is_code_like
 from evalqc.study.settings import Study
 from evalqc.study.settings.outcomes import OutcomeValues
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from evalqc.detect.arrays import Mask
-from evalqc.extract import cells, identifiers, limits, notations
-from evalqc.extract.cells import Cells
+from evalqc.extract import limits
+from evalqc.extract.values import cells, identifiers, notations
+from evalqc.extract.values.cells import Cells
 
 
 def holds_ears(column: Cells) -> bool:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Floats, Mask
-from evalqc.extract import notations
-from evalqc.extract.wild_values import describe_wild, find_wild
+from evalqc.extract.values import notations
+from evalqc.extract.values.wild_values import describe_wild, find_wild
 from evalqc.study.settings.outcomes import Values
 
 _FEWEST_TO_BORROW = 20

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from evalqc.errors import MissingColumnsError
-from evalqc.extract import cells, identifiers, limits, longitudinal, sides
-from evalqc.extract.cells import Cells
-from evalqc.extract.dictionary import apply_dictionary
-from evalqc.extract.fields import FieldReader
+from evalqc.extract import limits
 from evalqc.extract.formats import Request, Table, read_table
-from evalqc.extract.joins import join_table, key_of
-from evalqc.extract.layout import Layout, join_key, lay_out, possible_columns
 from evalqc.extract.names import header_key, nearest
-from evalqc.extract.notations import SIDE_NAMES
-from evalqc.extract.records import Account, Records, stacked
+from evalqc.extract.rows import longitudinal
+from evalqc.extract.rows.dictionary import apply_dictionary
+from evalqc.extract.rows.fields import FieldReader
+from evalqc.extract.rows.joins import join_table, key_of
+from evalqc.extract.rows.layout import Layout, join_key, lay_out, possible_columns
+from evalqc.extract.rows.records import Account, Records, stacked
 from evalqc.extract.sources import Source
+from evalqc.extract.values import cells, identifiers, sides
+from evalqc.extract.values.cells import Cells
+from evalqc.extract.values.notations import SIDE_NAMES
 from evalqc.study.settings import Study
 from evalqc.study.settings.extract import id_columns
 

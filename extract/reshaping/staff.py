@@ -7,10 +7,11 @@ import numpy as np
 
 from evalqc.detect.arrays import Mask
 from evalqc.errors import InputError
-from evalqc.extract import cells, identifiers, limits, notations
-from evalqc.extract.cells import Cells
-from evalqc.extract.misplaced_ids import find_misplaced
+from evalqc.extract import limits
 from evalqc.extract.names import label_key, some_of
+from evalqc.extract.reshaping.misplaced_ids import find_misplaced
+from evalqc.extract.values import cells, identifiers, notations
+from evalqc.extract.values.cells import Cells
 
 OWN_SITE = "The site is also the evaluator, so sites are compared with each other."
 

@@ -9,16 +9,17 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Floats, Mask
-from evalqc.extract import cells, companions, identifiers, notations, staff
-from evalqc.extract.cells import Cells
-from evalqc.extract.covariates import Kind, read_covariate, remark_on_wild
-from evalqc.extract.days import derive_ages, read_days
-from evalqc.extract.fields import is_declared_categorical
-from evalqc.extract.layout import Field, Layout, is_own_site
-from evalqc.extract.outcome_values import settle_censored, settle_wild
-from evalqc.extract.records import Account, Records
-from evalqc.extract.shared_ids import find_shared_ids
-from evalqc.extract.sides import read_sides
+from evalqc.extract.reshaping import companions, staff
+from evalqc.extract.reshaping.covariates import Kind, read_covariate, remark_on_wild
+from evalqc.extract.reshaping.outcome_values import settle_censored, settle_wild
+from evalqc.extract.reshaping.shared_ids import find_shared_ids
+from evalqc.extract.rows.fields import is_declared_categorical
+from evalqc.extract.rows.layout import Field, Layout, is_own_site
+from evalqc.extract.rows.records import Account, Records
+from evalqc.extract.values import cells, identifiers, notations
+from evalqc.extract.values.cells import Cells
+from evalqc.extract.values.days import derive_ages, read_days
+from evalqc.extract.values.sides import read_sides
 from evalqc.study.parts import in_parallel
 from evalqc.study.settings import Study
 from evalqc.study.store.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS, MISPLACED_ID

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from evalqc.detect.terms import columns_in
 from evalqc.errors import SettingsError
-from evalqc.extract.filters import Filter, filters_of
 from evalqc.extract.names import header_key
-from evalqc.extract.notations import SIDE_NAMES, ear
+from evalqc.extract.rows.filters import Filter, filters_of
+from evalqc.extract.values.notations import SIDE_NAMES, ear
 from evalqc.study.settings import Study
 from evalqc.study.settings.extract import Join, id_columns
 

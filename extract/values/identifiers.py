@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from evalqc.extract import cells
-from evalqc.extract.cells import Cells
 from evalqc.extract.names import label_key
-from evalqc.extract.notations import EMPTY, ERROR_CELLS
+from evalqc.extract.values import cells
+from evalqc.extract.values.cells import Cells
+from evalqc.extract.values.notations import EMPTY, ERROR_CELLS
 
 JOINT = "/"  # between the parts of a composite id
 

@@ -4,8 +4,8 @@ import datetime as dt
 import re
 from collections.abc import Sequence
 
-from evalqc.extract.dates import parse_dates
 from evalqc.extract.names import loose
+from evalqc.extract.values.dates import parse_dates
 
 MINUTE = 60.0
 

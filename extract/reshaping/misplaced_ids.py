@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from evalqc.detect.arrays import Mask
-from evalqc.extract import cells, identifiers
-from evalqc.extract.cells import Cells
 from evalqc.extract.names import loose
+from evalqc.extract.values import cells, identifiers
+from evalqc.extract.values.cells import Cells
 
 _ESTABLISHED = 3  # participants; a slip is seldom made more often
 _DISTINCTIVE = 4  # characters; a shorter id is easily anyone's

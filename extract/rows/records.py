@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Mask
-from evalqc.extract import cells, notations
-from evalqc.extract.cells import Cells
-from evalqc.extract.layout import Field
+from evalqc.extract.rows.layout import Field
+from evalqc.extract.values import cells, notations
+from evalqc.extract.values.cells import Cells
 from evalqc.study.settings.outcomes import Values
 
 

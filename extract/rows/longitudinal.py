@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Mask
 from evalqc.detect.terms import columns_in
-from evalqc.extract import cells, notations
-from evalqc.extract.cells import Cells
-from evalqc.extract.layout import Field, Layout
-from evalqc.extract.records import Account, Records
+from evalqc.extract.rows.layout import Field, Layout
+from evalqc.extract.rows.records import Account, Records
+from evalqc.extract.values import cells, notations
+from evalqc.extract.values.cells import Cells
 from evalqc.study.settings import Study
 
 EVENT = Field("redcap", "redcap_event_name")

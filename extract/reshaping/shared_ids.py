@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import Mask
-from evalqc.extract import cells
-from evalqc.extract.cells import Cells
 from evalqc.extract.names import words_of
+from evalqc.extract.values import cells
+from evalqc.extract.values.cells import Cells
 
 AGE_NAME = r"^age|age$|ridageyr|ageyrs?"
 SEX_NAME = r"sex|gender|riagendr"

@@ -1,0 +1,1 @@
+"""From the rows of the extract to one row for each measurement."""

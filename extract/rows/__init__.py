@@ -1,0 +1,1 @@
+"""From the tables that were read to one set of rows, with each column in its role."""
