@@ -36,6 +36,7 @@ from evalqc.study.store.folder import INDEX_PAGE, LATEST_REPORT, RUN_LOCK, Store
 from evalqc.study.store.history import LISTED, last_complete_run, read_runs
 from evalqc.study.store.life import why_it_rests
 from evalqc.study.store.manifest import MANIFEST_FILE, Manifest, Status, Trouble, software_versions
+from evalqc.study.store.ownership import where_study_lies
 from evalqc.study.store.pending import finish_amendment
 from evalqc.study.store.retention import plan_pruning, prune_runs
 from evalqc.study.store.run import INCOMING, Run
@@ -111,30 +112,12 @@ def load_for_a_night(path: Path) -> Study:
     try:
         study = load_study(path)
         check_ca_file(study)
-        _check_store_is_its_own(study)
+        Store.refuse_foreign(study)
     except SettingsError as error:
-        if (salvaged := salvage_study(path)) and Store.exists(salvaged) and not _other_user_of_store(salvaged):
+        if (salvaged := salvage_study(path)) and Store.exists(salvaged) and not Store.is_foreign(salvaged):
             _report_bad_settings(salvaged, error)
         raise
     return study
-
-
-def _check_store_is_its_own(study: Study) -> None:
-    if other := _other_user_of_store(study):
-        raise SettingsError(
-            f"The store {study.store_path} belongs to {other.file.name}. Give {study.file.name} another `path` under "
-            "[store], or their cases would mix."
-        )
-
-
-def _other_user_of_store(study: Study) -> Study | None:
-    """A differently named study in the same folder that ran into this store last. A renamed file is none."""
-    with suppress(EvalqcError):  # a store that does not open is for the run to report
-        for entry in Store.open(study).ledger.of_kind("run_started")[-1:]:
-            other = salvage_study(study.file.with_name(entry.data["study_file"]))
-            if other and other.name != study.name and other.store_path == study.store_path:
-                return other
-    return None
 
 
 def _report_bad_settings(study: Study, error: SettingsError) -> None:
@@ -199,7 +182,7 @@ def start_run(store: Store, study: Study, as_of: dt.date | None, prefect_flow_ru
         fixes=repairs_by(read_cases(ledger), as_of or today + dt.timedelta(days=1)),
     )
     _record_settings(store, manifest)
-    ledger.append("run_started", run_id=manifest.run_id, as_of=manifest.as_of, study_file=study.file.name)
+    ledger.append("run_started", run_id=manifest.run_id, as_of=manifest.as_of, **where_study_lies(study))
     return Run(study, store, manifest)
 
 

@@ -1,6 +1,7 @@
 """`evalqc init`: write a study file from an extract."""
 
 import dataclasses
+import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -40,6 +41,7 @@ def init(
     Example: evalqc init export.csv --output hearing.toml
     """
     from evalqc.extract.proposal.drafting import Given, draft
+    from evalqc.study.store.ownership import free_store_path
     from evalqc.tasks.one_off import read_outcome_option
 
     output = output.expanduser()
@@ -49,7 +51,8 @@ def init(
         raise SettingsError(f"{output} already exists. Give another --output, or --force to replace it.")
     roles = {"evaluator": evaluator, "participant": participant, "date": date}
     columns = {role: name for role, name in roles.items() if name is not None}
-    given = Given(sheet, columns, dict(map(read_outcome_option, outcome or ())), settings or ())
+    own_store = f"store.path={json.dumps(free_store_path(output), ensure_ascii=False)}"  # first, so that --set wins
+    given = Given(sheet, columns, dict(map(read_outcome_option, outcome or ())), [own_store, *(settings or ())])
     can_ask = sys.stdin is not None and sys.stdin.isatty() and sys.stdout.isatty() and not as_json
     text, proposal = draft(extract, output, given, _prompt if can_ask else None)
     try:

@@ -16,6 +16,7 @@ from evalqc.followup.access.gate import Gate, check_access_settings
 from evalqc.followup.access.links import KEY_PARAMETER, root_of, slug_of
 from evalqc.study.settings import Study
 from evalqc.study.settings.web import DEFAULT_HOST, DEFAULT_PORT, Web
+from evalqc.study.store.folder import Store
 from evalqc.web.app import Application
 from evalqc.web.guards import LOOPBACK_NAMES
 
@@ -75,6 +76,7 @@ def _check_studies(studies: Sequence[Study]) -> None:
     seen: dict[str, Study] = {}
     for study in studies:
         check_access_settings(study)
+        Store.refuse_foreign(study)
         if (other := seen.setdefault(slug_of(study), study)) is not study:
             raise SettingsError(
                 f"{other.file} and {study.file} would both be served at /{slug_of(study)}/. Give one another `name`."

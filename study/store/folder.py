@@ -28,6 +28,7 @@ from evalqc.study.store.disk import (
     write_text,
 )
 from evalqc.study.store.ledger import HEAD_FILE, LEDGER_FILE, Ledger
+from evalqc.study.store.ownership import find_other_owner, refuse_foreign_store
 from evalqc.study.store.restores import ROLLED_BACK
 from evalqc.study.store.witness import refuse_missing_store, witness_head, witnessed_head
 
@@ -66,8 +67,19 @@ class Store:
         return (study.store_path / FORMAT_FILE).exists()
 
     @classmethod
+    def is_foreign(cls, study: Study) -> bool:
+        """Whether the study file points at another study's store."""
+        return cls.exists(study) and find_other_owner(study, cls(study.store_path).ledger) is not None
+
+    @classmethod
+    def refuse_foreign(cls, study: Study) -> None:
+        """As `open` does, for a server or a flow that starts whether or not there is a store that opens."""
+        if cls.exists(study):
+            refuse_foreign_store(study, cls(study.store_path).ledger)
+
+    @classmethod
     def open(cls, study: Study) -> Self:
-        """Open for reading; this changes nothing on disk."""
+        """Open for reading; this changes nothing on disk. Every command and page comes through here."""
         path = study.store_path
         if not cls.exists(study):
             if _has_history(path):
@@ -75,7 +87,9 @@ class Store:
             refuse_missing_store(study)
             raise StoreError(f"There is no store at {path}. `evalqc run` makes it; if it has moved, set store.path.")
         _check_format(path)
-        return cls(path)
+        store = cls(path)
+        refuse_foreign_store(study, store.ledger)
+        return store
 
     @classmethod
     def open_for_writing(cls, study: Study, *, afresh: bool = False) -> Self:

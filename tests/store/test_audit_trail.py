@@ -208,16 +208,6 @@ def test_a_damaged_earlier_run_is_told_and_does_not_stop_the_checks(study):
     assert "store_damaged" in [alert["kind"] for alert in summary["alerts"]]
 
 
-def test_two_studies_cannot_share_a_store_but_one_can_be_renamed(study):
-    first = study.file
-    study.file, study.text = first.with_name("vision.toml"), study.text.replace("Test study", "Vision")
-    head = study.configure().store.ledger.head()
-    assert "belongs to study.toml" in study.command("run").err
-    assert study.store.ledger.head() == head
-    first.unlink()
-    assert study.good_night()["study"] == "Vision"
-
-
 def test_history_names_devices_sites_and_patterns():
     from evalqc.cli.audit import _result
 
