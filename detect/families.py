@@ -15,9 +15,9 @@ _LEAST_EXPECTED = 0.25  # of what the model expects, however few events the othe
 
 
 class Sums(NamedTuple):
-    """Of the scores of some visits. For events a pull is the events less those expected, and a weight its variance."""
+    """Of the scores of some visits. For events, `weighted` is seen less expected, and `weights` its variance."""
 
-    pulls: Floats
+    weighted: Floats
     weights: Floats
     expected: Floats | None = None
     trials: Floats | None = None
@@ -61,13 +61,15 @@ class Family:
 
 def _estimate_mean(sums: Sums, level: Any, offset: Any) -> Estimate:
     variance = 1 / np.maximum(sums.weights, EMPTY)
-    return Estimate(sums.pulls * variance - (level + offset), variance)
+    return Estimate(sums.weighted * variance - (level + offset), variance)
 
 
 def _events(sums: Sums, level: Any) -> tuple[Floats, Floats]:
     """Those seen, and those expected if the subject's days were as the others' were."""
     expected = np.maximum(np.asarray(sums.expected), EMPTY)
-    return np.maximum(expected + sums.pulls, 0), np.maximum(expected + sums.weights * level, _LEAST_EXPECTED * expected)
+    return np.maximum(expected + sums.weighted, 0), np.maximum(
+        expected + sums.weights * level, _LEAST_EXPECTED * expected
+    )
 
 
 def _log_ratio(seen: Floats, expected: Floats) -> tuple[Floats, Floats]:

@@ -14,10 +14,8 @@ from evalqc.detect.calibrated.scores.shapes import Shape
 from evalqc.detect.calibrated.search import (
     Search,
     Signal,
-    Tracker,
     Tracks,
     is_entangled,
-    track_all,
     track_of,
     track_some,
     weigh_everyone,
@@ -63,16 +61,16 @@ class Scene:
     visits: Visits
     during: Mask
     past: Mask
-    pulls: Floats  # less their period, and their site's level on the other nights
+    weighted: Floats  # less their period, and their site's level on the other nights
     weights: Floats
-    raw_pulls: Floats
+    raw_weighted: Floats
 
 
-def find_suspects(search: Search[Each], night: int, track: Tracker[Each] = track_all) -> Inquiry[Each]:
+def find_suspects(search: Search[Each], night: int) -> Inquiry[Each]:
     """The strongest first. Each was still there once those before it, who could have caused it, were set apart."""
     suspects, tried, apart = list[Suspect[Each]](), set[SubjectCode](), Subjects()
     while True:
-        tracked = track(search, apart) if search.channels else {}
+        tracked = search.track(apart) if search.channels else {}
         inquiry = Inquiry(suspects, tracked, weigh_everyone(search, tracked, night))
         for signal in (each for each in inquiry.signals if each.is_strong and each.subject not in tried):
             if _needs_another_round(search, suspects, apart, signal):
@@ -199,10 +197,10 @@ def _set_scene(
     last = night if story.is_always or story.until is None else story.until
     during = usual & (visits.night >= first) & (visits.night <= last)
     past, weights = usual & ~during, raw.weights[0]
-    pulls = less_periods(raw, visits, arrange_periods(visits, model.against, usual)).pulls[0]
+    weighted = less_periods(raw, visits, arrange_periods(visits, model.against, usual)).weighted[0]
     site = visits.codes["site"] + 1  # a site's level was taken from all its visits, the stretch's too
-    levels = ratio(*sums(site, np.array([pulls, weights]) * past, len(visits.names["site"]) + 1))
-    return Scene(visits, during, past, pulls - weights * levels[site], weights, raw.pulls[0])
+    levels = ratio(*sums(site, np.array([weighted, weights]) * past, len(visits.names["site"]) + 1))
+    return Scene(visits, during, past, weighted - weights * levels[site], weights, raw.weighted[0])
 
 
 def _person_or_device(scene: Scene, suspect: SubjectCode, direction: int) -> tuple[SubjectCode, Follows | None]:
@@ -230,9 +228,9 @@ def _best_rival(scene: Scene, kind: Kind, suspect: SubjectCode, direction: int) 
     return SubjectCode(kind, int(rivals[theirs.argmax()])), float(max(own, 0) ** 2 - max(theirs.max(), 0) ** 2)
 
 
-def _totals(scene: Scene, kind: Kind, pulls: Floats, chosen: Mask) -> Floats:
-    """(2, subjects): of the pulls and the weights."""
-    rows = np.array([pulls, scene.weights]) * chosen
+def _totals(scene: Scene, kind: Kind, weighted: Floats, chosen: Mask) -> Floats:
+    """(2, subjects): of the weighted and the weights."""
+    rows = np.array([weighted, scene.weights]) * chosen
     return sums(scene.visits.codes[kind] + 1, rows, len(scene.visits.names[kind]) + 1)[:, 1:]
 
 
@@ -242,11 +240,13 @@ def _deviates(scene: Scene, kind: Kind) -> Floats:
     A site has moved as far as its evaluators have, and not by which of them worked more.
     """
     by: Kind = "evaluator" if kind == "site" else kind
-    past_pulls, past_weights = _totals(scene, by, scene.pulls, scene.past)
-    levels = np.append(shrunk(ratio(past_pulls, past_weights), past_weights), 0)  # the last for visits that name none
-    moved = scene.pulls - scene.weights * levels[scene.visits.codes[by]]
-    (pulls, weights), total = _totals(scene, kind, moved, scene.during), scene.weights @ scene.during
-    excess = pulls - weights * ratio(moved @ scene.during, total)
+    past_weighted, past_weights = _totals(scene, by, scene.weighted, scene.past)
+    levels = np.append(
+        shrunk(ratio(past_weighted, past_weights), past_weights), 0
+    )  # the last for visits that name none
+    moved = scene.weighted - scene.weights * levels[scene.visits.codes[by]]
+    (weighted, weights), total = _totals(scene, kind, moved, scene.during), scene.weights @ scene.during
+    excess = weighted - weights * ratio(moved @ scene.during, total)
     return ratio(excess, np.sqrt(np.maximum(weights * (1 - ratio(weights, total)), 0)))
 
 
@@ -255,18 +255,18 @@ def _unless_an_echo(
 ) -> SubjectCode | None:
     """The signal has to survive any one influential colleague's absence. Of only two, the one who moved answers."""
     (kind, code), track = signal.subject, track_of(signal.tracks, channel)
-    pulls, weights = _totals(scene, kind, scene.pulls, scene.during)
+    weighted, weights = _totals(scene, kind, scene.weighted, scene.during)
     others = (weights > 0) & (np.arange(len(weights)) != code)
     if story.is_always:
         homes, unlike = track.days.homes, from_the_others(track, night, compared_on(track, night))
-        others &= (homes.roams[code] | (homes.sites.codes == homes.sites.codes[code]))[:-1] & track.members[:-1]
-        pulls, weights = (unlike.mean / unlike.variance)[:-1, 0], 1 / unlike.variance[:-1, 0]
+        others &= (homes.has_no_home[code] | (homes.sites.codes == homes.sites.codes[code]))[:-1] & track.members[:-1]
+        weighted, weights = (unlike.mean / unlike.variance)[:-1, 0], 1 / unlike.variance[:-1, 0]
     if others.sum() == 1 and (story.is_always or kind != "evaluator"):
         rival = SubjectCode(kind, int(others.argmax()))
         return signal.subject if search.one_sided else _which_has_moved(scene, track, story, signal.subject, rival)
 
     weights = weights * others
-    opposition = (weights * ratio(pulls @ others, weights.sum()) - pulls) * story.direction
+    opposition = (weights * ratio(weighted @ others, weights.sum()) - weighted) * story.direction
     is_influential = weights > _INFLUENTIAL * weights.sum()
     colleagues = set()
     if is_influential.any() and kind == "evaluator":
@@ -283,8 +283,8 @@ def _which_has_moved(
 ) -> SubjectCode:
     """Further from their own past or, for a constant difference, from the study as a whole."""
     levels = site_levels(track)[scene.visits.codes["site"] + 1]
-    now = _totals(scene, suspect.kind, scene.raw_pulls + scene.weights * levels * story.is_always, scene.during)
-    moved = np.abs(ratio(*now) - ratio(*_totals(scene, suspect.kind, scene.raw_pulls, scene.past)))
+    now = _totals(scene, suspect.kind, scene.raw_weighted + scene.weights * levels * story.is_always, scene.during)
+    moved = np.abs(ratio(*now) - ratio(*_totals(scene, suspect.kind, scene.raw_weighted, scene.past)))
     return suspect if moved[suspect.code] >= moved[rival.code] else rival
 
 

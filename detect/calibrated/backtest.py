@@ -4,7 +4,7 @@ This is the only place that reuses work between nights. The nights from one refi
 series, and a night is judged only if somebody's odds come near the threshold.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -12,13 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evalqc.detect.arrays import Mask, stable_order
-from evalqc.detect.calibrated.attribution import find_suspects
 from evalqc.detect.calibrated.days import testable
 from evalqc.detect.calibrated.finding import ShiftFlag
-from evalqc.detect.calibrated.rule import flag_patterns, flag_shifts, search_for_patterns, search_for_shifts
+from evalqc.detect.calibrated.rule import Judgement, Rule, judge, rule_under
 from evalqc.detect.calibrated.scores.model import fit_model
-from evalqc.detect.calibrated.scores.shapes import Shape
-from evalqc.detect.calibrated.search import Search, Tracker, is_entangled, odds_of, threshold_of, track_all, track_some
+from evalqc.detect.calibrated.search import Search, is_entangled, odds_of, threshold_of
 from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.visits import SubjectCode, Subjects, Visits, refit_nights
 from evalqc.detect.options import Options
@@ -53,7 +51,7 @@ def judge_nights(visits: Visits, options: Options, start: int = 0) -> Iterator[J
         except UntestableError:
             model = None
         if model and model.shapes:
-            yield from _between_refits(search_for_shifts(model), nights, known)
+            yield from _between_refits(rule_under(model, _REMEMBERED), nights, known)
         else:
             yield from (JudgedNight(night, False, []) for night in nights)
 
@@ -64,34 +62,35 @@ def detector_of(fault: ShiftFlag) -> str:
     return "cumulative" if not fault.story or fault.story.is_always else "recent"
 
 
-def _between_refits(shifts: Search[Shape], nights: range, known: set[SubjectCode]) -> Iterator[JudgedNight]:
+def _between_refits(rule: Rule, nights: range, known: set[SubjectCode]) -> Iterator[JudgedNight]:
     """`known` are those who have been flagged, and gains the new ones."""
-    patterns, options = search_for_patterns(shifts), shifts.model.options
-    track, remembered = lru_cache(_REMEMBERED)(track_all), lru_cache(_REMEMBERED)(track_some)
-    notable = lru_cache(2)(lambda search, known: _notable_nights(search, track, known, nights))
-
-    def flags(night: int, but: Subjects) -> list[ShiftFlag]:
-        return flag_shifts(shifts, find_suspects(shifts, night, track).suspects, night, remembered, but)
-
+    notable = lru_cache(2)(lambda search, known: _notable_nights(search, known, nights))
     for night in nights:
-        new, before = dict[SubjectCode, FirstFlag](), frozenset(known)
-        if notable(shifts, before)[night]:
-            for fault in flags(night, before):
-                outcome = fault.outcome if len(fault.sizes) == 1 else None
-                new[fault.subject] = FirstFlag(fault.subject, detector_of(fault), outcome)
-        if notable(patterns, before)[night]:
-            faults = flags(night, frozenset()) if new or known else []
-            merits = {fault.subject: fault.suspect.merit for fault in faults if fault.suspect}
-            for flag in flag_patterns(patterns, night, faults, track):
-                if flag.subject not in known and flag.merit > merits.get(flag.subject, 0):
-                    merits[flag.subject], outcomes = np.inf, flag.feature.outcomes
-                    outcome = outcomes[0] if len(outcomes) == 1 else None
-                    new[flag.subject] = FirstFlag(flag.subject, flag.feature.pattern, outcome)
-        known.update(new)
-        yield JudgedNight(night, bool(testable(shifts.days[0], night, options).any()), list(new.values()))
+        new, before = list[FirstFlag](), frozenset(known)
+        if notable(rule.shifts, before)[night] or notable(rule.patterns, before)[night]:
+            new = [flag for flag in _first_flags(judge(rule, night, before)) if flag.subject not in known]
+        known.update(flag.subject for flag in new)
+        yield JudgedNight(night, bool(testable(rule.shifts.days[0], night, rule.shifts.model.options).any()), new)
 
 
-def _notable_nights(search: Search[Any], track: Tracker[Any], known: Subjects, nights: range) -> Mask:
+def _first_flags(judgement: Judgement) -> list[FirstFlag]:
+    """One for each subject: the first pattern that has more merit than their shift, or else the shift."""
+    flags, merits = dict[SubjectCode, FirstFlag](), dict[SubjectCode, float]()
+    for fault in judgement.shifts:
+        flags[fault.subject] = FirstFlag(fault.subject, detector_of(fault), _only(fault.sizes))
+        merits[fault.subject] = fault.suspect.merit if fault.suspect else 0
+    for flag in judgement.patterns:
+        if flag.merit > merits.get(flag.subject, 0):
+            flags[flag.subject] = FirstFlag(flag.subject, flag.feature.pattern, _only(flag.feature.outcomes))
+            merits[flag.subject] = np.inf
+    return list(flags.values())
+
+
+def _only(outcomes: Collection[int]) -> int | None:
+    return next(iter(outcomes)) if len(outcomes) == 1 else None
+
+
+def _notable_nights(search: Search[Any], known: Subjects, nights: range) -> Mask:
     """Those on which the search could flag somebody new.
 
     With several kinds of subject, the signal of one who is known could come to be blamed on another.
@@ -100,7 +99,7 @@ def _notable_nights(search: Search[Any], track: Tracker[Any], known: Subjects, n
     if not search.channels:
         return notable
     for apart in [Subjects(), known] if known and is_entangled(search, known) else [Subjects()]:
-        for kind, tracks in track(search, frozenset(each for each in apart if each.kind in search.kinds)).items():
+        for kind, tracks in search.track(frozenset(each for each in apart if each.kind in search.kinds)).items():
             passed = [] if len(search.days) > 1 and not apart else [code for each, code in known if each == kind]
             notable |= _nights_near(search, tracks, passed, nights)
     return notable

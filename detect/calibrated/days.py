@@ -40,7 +40,7 @@ class Homes:
     """A subject's home is the site of most of their visits. Whoever has none is compared with everyone."""
 
     sites: Grouping
-    roams: Mask
+    has_no_home: Mask
 
     @classmethod
     def of_none(cls, count: int) -> "Homes":
@@ -50,7 +50,7 @@ class Homes:
         """Over those with the same home, along the last axis."""
         rows = np.atleast_2d(by_subject)
         within = self.sites.broadcast(self.sites.sum(rows)) if self.sites.size > 1 else 0
-        return np.where(self.roams, rows.sum(axis=1, keepdims=True), within).reshape(by_subject.shape)
+        return np.where(self.has_no_home, rows.sum(axis=1, keepdims=True), within).reshape(by_subject.shape)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,8 +143,8 @@ def _find_homes(visits: Visits, code: Codes, count: int, fitted: int, kind: Kind
     known[:fitted] = True
     cell = code * width + visits.codes["site"] + 1
     counts = np.bincount(cell[known], minlength=count * width).reshape(count, width)
-    roams = 2 * counts.max(axis=1) <= counts.sum(axis=1)
-    return Homes(Grouping(np.where(roams, width - 1, counts.argmax(axis=1)), width), roams)
+    has_no_home = 2 * counts.max(axis=1) <= counts.sum(axis=1)
+    return Homes(Grouping(np.where(has_no_home, width - 1, counts.argmax(axis=1)), width), has_no_home)
 
 
 def _so_far(by_day: Floats, opening: Codes) -> Floats:

@@ -47,10 +47,10 @@ class Contrast(NamedTuple):
 def since_start(track: Track[Any], end: Codes, prior: tuple[Floats, Floats] | None = None) -> Contrast:
     """All of a subject's days against the `prior`: their colleagues' centre and its doubt, by default the refit's."""
     series, subject = track.series, track.days.subject[end - 1]
-    centres, doubts = prior or (series.centres[subject], series.doubts[subject])
-    seen = between(series.steady or series.sums, track.days.opening[subject], end)
+    centres, centre_variances = prior or (series.centres[subject], series.centre_variances[subject])
+    seen = between(series.offset_sums or series.sums, track.days.opening[subject], end)
     mean, chance = track.family.estimate(seen, 0, centres)
-    return Contrast(mean, _inflated(track, mean, chance, end), offset_variance(track, end, doubts), centres)
+    return Contrast(mean, _inflated(track, mean, chance, end), offset_variance(track, end, centre_variances), centres)
 
 
 def against_the_rest(track: Track[Any], stretches: Stretches, *, is_decision: bool = True) -> Contrast:
@@ -62,20 +62,22 @@ def against_the_rest(track: Track[Any], stretches: Stretches, *, is_decision: bo
     """
     (first, stop, end), series, days = stretches, track.series, track.days
     subject, inside = days.subject[first], between(series.sums, first, stop)
-    offset, unknown = series.centres[subject], offset_variance(track, end, series.doubts[subject])
+    offset, unknown = series.centres[subject], offset_variance(track, end, series.centre_variances[subject])
     if not (is_decision and track.model.options.spread_in_force == "random" and days.kind != "site"):
         distance, variance = track.family.estimate(other_days(track, stretches, inside), 0, offset)
         learned = unknown / (unknown + variance * series.noise[end - 1])
         offset, unknown = offset + learned * distance, (1 - learned) * unknown
 
-    shown = inside.weights if series.showing is None else series.showing[stop] - series.showing[first]
+    shown = (
+        inside.weights if series.offset_weights is None else series.offset_weights[stop] - series.offset_weights[first]
+    )
     others = between(series.everyone, days.night[first], days.night[stop - 1] + 1)
     is_member = track.members[subject, None]
     inverse = 1 / np.maximum(others.weights - is_member * inside.weights, EMPTY)
-    level = (others.pulls - is_member * (inside.pulls - shown * series.levels[subject])) * inverse
-    if series.showing is not None:
-        showing = ratio(shown, inside.weights)
-        offset, unknown = showing * offset, showing**2 * unknown
+    level = (others.weighted - is_member * (inside.weighted - shown * series.levels[subject])) * inverse
+    if series.offset_weights is not None:
+        share = ratio(shown, inside.weights)
+        offset, unknown = share * offset, share**2 * unknown
     mean, chance = track.family.estimate(inside, level, offset)
     extra = unknown + chance * inside.weights * inverse  # the others' mean is as uncertain as their weight says
     if is_decision:
@@ -86,8 +88,8 @@ def against_the_rest(track: Track[Any], stretches: Stretches, *, is_decision: bo
 def other_days(track: Track[Any], stretches: Stretches, inside: Sums) -> Sums:
     """What the subject's days outside each stretch show of their offset."""
     (first, stop, end), series, days = stretches, track.series, track.days
-    whole = between(series.steady or series.sums, days.opening[days.subject[first]], end)
-    inside = inside if series.steady is None else between(series.steady, first, stop)
+    whole = between(series.offset_sums or series.sums, days.opening[days.subject[first]], end)
+    inside = inside if series.offset_sums is None else between(series.offset_sums, first, stop)
     pairs = zip(whole, inside, strict=True)
     return Sums._make(None if total is None or part is None else total - part for total, part in pairs)
 
@@ -168,9 +170,9 @@ def as_ratio(logarithms: Floats) -> Floats:
     return np.exp(logarithms)
 
 
-def offset_variance(track: Track[Any], end: Codes, doubts: Floats) -> Floats:
+def offset_variance(track: Track[Any], end: Codes, centre_variances: Floats) -> Floats:
     """Q: the spread, the doubt about the centre, and that about the adjustment for the subject's case mix."""
-    return track.series.spread**2 + doubts + track.days.leverage[end - 1, None] * track.series.visit_variance
+    return track.series.spread**2 + centre_variances + track.days.leverage[end - 1, None] * track.series.visit_variance
 
 
 def _inflated(track: Track[Any], mean: Floats, chance: Floats, end: Codes) -> Floats:

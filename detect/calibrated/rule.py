@@ -1,11 +1,10 @@
-"""The rule: who is flagged on a given night. The flow, one look and the backtest all decide here."""
+"""The rule: who is flagged on a given night. The flow, one look and the backtest all decide in `judge`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
+from functools import cached_property
 
-from evalqc.detect.calibrated.attribution import Suspect, find_suspects
+from evalqc.detect.calibrated.attribution import Inquiry, Suspect, find_suspects
 from evalqc.detect.calibrated.days import arrange_days
 from evalqc.detect.calibrated.finding import ShiftFlag, describe_flag, is_told_backwards, measuring_shapes
 from evalqc.detect.calibrated.patterns.feature import Feature
@@ -13,26 +12,49 @@ from evalqc.detect.calibrated.patterns.finding import PatternFlag, describe_patt
 from evalqc.detect.calibrated.patterns.scores import list_features, score_features
 from evalqc.detect.calibrated.scores.model import Model, fit_model, score, without_baselines
 from evalqc.detect.calibrated.scores.shapes import Shape, stepwise_shares
-from evalqc.detect.calibrated.search import Search, Tracker, Tracks, track_all, track_some
+from evalqc.detect.calibrated.search import Search, track_some
 from evalqc.detect.calibrated.thresholds import share_alpha
 from evalqc.detect.calibrated.visits import Subjects, Visits, devices_shared_from, refit_nights
 from evalqc.detect.options import Options
 from evalqc.study.subject import Kind
 
-Measurer = Callable[[Search[Shape], Subjects, Sequence[Shape]], Tracks[Shape]]
+
+@dataclass(frozen=True)
+class Rule:
+    """What holds from one refit to the next."""
+
+    shifts: Search[Shape]
+
+    @cached_property
+    def patterns(self) -> Search[Feature]:
+        """Evaluators always differ a little in their habits, whatever `spread` says of their level."""
+        shifts = self.shifts
+        model = replace(shifts.model, options=replace(shifts.model.options, spread="auto"), is_crossed=False)
+        return Search(
+            model=model,
+            days=shifts.days,
+            channels=list_features(model),
+            scorer=score_features,
+            alpha=share_alpha(model.options, is_stepwise_enough=False).patterns,
+            one_sided=True,
+            remembered=shifts.remembered,
+        )
 
 
 @dataclass(frozen=True)
 class Judgement:
-    shifts: list[ShiftFlag]
+    shifts: list[ShiftFlag]  # the strongest first
     patterns: list[PatternFlag]
+    inquiry: Inquiry[Shape]  # behind the shifts
 
 
-def judge(visits: Visits, night: int, options: Options) -> Judgement:
-    """Raises UntestableError if the covariates cannot be used."""
-    search = search_for_shifts(model_on(visits, night, options))
-    shifts = flag_shifts(search, find_suspects(search, night).suspects, night)
-    return Judgement(shifts, flag_patterns(search_for_patterns(search), night, shifts))
+def judge(rule: Rule, night: int, known: Subjects = frozenset()) -> Judgement:
+    """The flags of subjects who are `known` may be left out, which spares the work of describing them."""
+    inquiry, odd = find_suspects(rule.shifts, night), find_suspects(rule.patterns, night).suspects
+    if all(suspect.subject in known for suspect in odd):
+        return Judgement(_flag_shifts(rule.shifts, inquiry.suspects, night, known), [], inquiry)
+    shifts = _flag_shifts(rule.shifts, inquiry.suspects, night, frozenset())
+    return Judgement(shifts, list(describe_patterns(rule.patterns, odd, shifts, night)), inquiry)
 
 
 def model_on(visits: Visits, night: int, options: Options) -> Model:
@@ -41,33 +63,28 @@ def model_on(visits: Visits, night: int, options: Options) -> Model:
     return fit_model(visits, refit_nights(visits)[-1] if options.nightly else night, options)
 
 
-def search_for_shifts(model: Model) -> Search[Shape]:
+def rule_under(model: Model, remembered: int = 0) -> Rule:
     days = [arrange_days(model.visits, model.covariates, kind) for kind in _kinds_tested(model)]
     shares = stepwise_shares(model.shapes)
     budget = share_alpha(model.options, is_stepwise_enough=not model.refit and len(shares) == len(model.shapes))
     stepwise = {shape: share * budget.stepwise for shape, share in shares.items() if budget.stepwise}
-    return Search(model=model, days=days, channels=model.shapes, scorer=score, alpha=budget.shifts, stepwise=stepwise)
-
-
-def search_for_patterns(shifts: Search[Shape]) -> Search[Feature]:
-    """Evaluators always differ a little in their habits, whatever `spread` says of their level."""
-    model = replace(shifts.model, options=replace(shifts.model.options, spread="auto"), is_crossed=False)
-    alpha = share_alpha(model.options, is_stepwise_enough=False).patterns
-    return Search(
-        model=model, days=shifts.days, channels=list_features(model), scorer=score_features, alpha=alpha, one_sided=True
+    return Rule(
+        Search(
+            model=model,
+            days=days,
+            channels=model.shapes,
+            scorer=score,
+            alpha=budget.shifts,
+            stepwise=stepwise,
+            remembered=remembered,
+        )
     )
 
 
-def flag_shifts(
-    search: Search[Shape],
-    suspects: Sequence[Suspect[Shape]],
-    night: int,
-    measure: Measurer | None = None,
-    known: Subjects = frozenset(),
+def _flag_shifts(
+    search: Search[Shape], suspects: Sequence[Suspect[Shape]], night: int, known: Subjects
 ) -> list[ShiftFlag]:
-    """The strongest first. `measure` may remember its results, and the subjects `known` are left out."""
     shapes, faults = tuple(measuring_shapes(search.model, [suspect.signal for suspect in suspects])), []
-    measure = measure or cache(track_some)
     new = [suspect for suspect in suspects if suspect.subject not in known]
     plain = replace(search, model=without_baselines(search.model)) if new and search.model.against.any() else None
     for suspect in new:
@@ -77,14 +94,8 @@ def flag_shifts(
             (levels,) = track_some(plain, apart, [signal.likeliest])[kind]
             if is_told_backwards(signal, levels):
                 source, suspect = plain, suspect._replace(signal=signal._replace(tracks=[levels], steps={}))
-        faults.append(describe_flag(suspect, measure(source, apart, shapes)[kind], night))
+        faults.append(describe_flag(suspect, source.measure(apart, shapes)[kind], night))
     return list(filter(None, faults))
-
-
-def flag_patterns(
-    search: Search[Feature], night: int, shifts: Sequence[ShiftFlag], track: Tracker[Any] = track_all
-) -> list[PatternFlag]:
-    return list(describe_patterns(search, find_suspects(search, night, track).suspects, shifts, night))
 
 
 def _kinds_tested(model: Model) -> list[Kind]:

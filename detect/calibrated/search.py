@@ -1,6 +1,6 @@
 """A search for one kind of fault, shifts or patterns: its channels, and the subjects whose odds pass its threshold."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
@@ -34,13 +34,28 @@ class Search(Generic[Each]):
     alpha: float
     one_sided: bool = False  # whether only high scores count
     stepwise: dict[Each, float] = field(default_factory=dict)  # the alpha of each channel in one look's stepwise test
+    remembered: int = 0  # how many sets of all its tracks are kept, besides the one with nobody set apart
+    _all: dict[Subjects, Tracks[Each]] = field(default_factory=dict, init=False, repr=False)
+    _some: dict[Subjects, Tracks[Each]] = field(default_factory=dict, init=False, repr=False)
+
+    def track(self, apart: Subjects = frozenset()) -> Tracks[Each]:
+        """In all its channels."""
+        tracked = self._all.pop(apart) if apart in self._all else track_some(self, apart, self.channels)
+        self._all[apart] = tracked
+        for oldest in [each for each in self._all if each][: -self.remembered or None]:
+            del self._all[oldest]
+        return tracked
+
+    def measure(self, apart: Subjects, channels: Sequence[Each]) -> Tracks[Each]:
+        """In at least these channels."""
+        known = {each for track in self._some.get(apart, {}).get("evaluator", ()) for each in track.channels}
+        if not known >= {*channels}:
+            self._some[apart] = track_some(self, apart, channels)
+        return self._some[apart]
 
     @property
     def kinds(self) -> list[Kind]:
         return [each.kind for each in self.days]
-
-
-Tracker = Callable[[Search[Each], Subjects], Tracks[Each]]
 
 
 class Signal(NamedTuple, Generic[Each]):
@@ -63,10 +78,6 @@ class Signal(NamedTuple, Generic[Each]):
     @property
     def likeliest(self) -> Each:
         return self.settled or max(self.odds, key=self.odds.__getitem__)
-
-
-def track_all(search: Search[Each], apart: Subjects) -> Tracks[Each]:
-    return track_some(search, apart, search.channels)
 
 
 def track_some(search: Search[Each], apart: Subjects, channels: Sequence[Each]) -> Tracks[Each]:

@@ -42,8 +42,8 @@ class Series(NamedTuple):
 
     # Over all days before each, with one more entry for all:
     sums: Sums
-    steady: Sums | None  # of s w z and s^2 w, where s is how much of an offset shows; None where all of it does
-    showing: Floats | None  # of s w
+    offset_sums: Sums | None  # of s w z and s^2 w, where s is how much of an offset shows; None where all of it does
+    offset_weights: Floats | None  # of s w
     # Over the members' days before each night, less each member's `level`:
     everyone: Sums
     # By day:
@@ -51,7 +51,7 @@ class Series(NamedTuple):
     # By subject, as of the refit:
     levels: Floats  # their mean score, shrunk to the centre
     centres: Floats  # where their offset is expected to lie,
-    doubts: Floats  # and the variance of that
+    centre_variances: Floats  # and the variance of that
     turnover: Floats  # the variance of what a device's or a site's level moves by, as its users come and go
     # One row:
     spread: Floats
@@ -123,25 +123,25 @@ def add_up(
     if not counted.all():
         by_visit = {name: getattr(scores, name) for name in Sums._fields}
         scores = scores._replace(**{name: each * counted for name, each in by_visit.items() if each is not None})
-    daily, steady, shown, noise, variances = weigh_days(scores, family, days, members, model.options)
-    sums, steady = _running_sums(daily), steady and _running_sums(steady)
-    seen = between(steady or sums, days.opening[:-1], days.fitted_stop)
+    daily, offset_sums, shown, noise, variances = weigh_days(scores, family, days, members, model.options)
+    sums, offset_sums = _running_sums(daily), offset_sums and _running_sums(offset_sums)
+    seen = between(offset_sums or sums, days.opening[:-1], days.fitted_stop)
     offsets = estimate_offsets(_transposed(seen), scores, family, days, members, model.options)
 
     on_night, is_member = Grouping(days.night, len(model.visits.dates)), members[days.subject]
-    less_levels = daily.pulls - shown * offsets.levels.take(days.subject, axis=1)
+    less_levels = daily.weighted - shown * offsets.levels.take(days.subject, axis=1)
     everyone = Sums(on_night.sum(less_levels * is_member), on_night.sum(daily.weights * is_member))
     nights = (days.night <= model.refit) & (days.batches.parts is not None or days.batches.is_batch)
     return Series(
         sums=sums,
-        steady=steady,
-        showing=None if steady is None else _running(shown),
+        offset_sums=offset_sums,
+        offset_weights=None if offset_sums is None else _running(shown),
         everyone=_running_sums(everyone),
         noise=np.ascontiguousarray(noise.T),
         levels=offsets.levels.T,
         centres=offsets.centres.T,
-        doubts=offsets.doubts.T,
-        turnover=_TURNOVER * days.concentration[:, None] * np.square(staff_spread) + np.zeros(seen.pulls.shape),
+        centre_variances=offsets.centre_variances.T,
+        turnover=_TURNOVER * days.concentration[:, None] * np.square(staff_spread) + np.zeros(seen.weighted.shape),
         spread=offsets.spread.T,
         visit_variance=scores.scatter.T**2,
         step=(daily.weights @ nights / nights.sum())[None] if nights.any() else scores.scatter.T**-2,

@@ -108,7 +108,7 @@ def _undo_bounds(
     """(groups, channels): the shifts that give these mean scores, and the share of each that shows in them."""
     sizes, dilution = means.copy(), np.ones(means.shape)
     is_far = np.abs(means) > _NEARLY_LINEAR * np.sqrt(track.series.visit_variance)
-    is_far |= track.series.steady is not None and not is_always
+    is_far |= track.series.offset_sums is not None and not is_always
     # Of many groups few are far in any one channel, so each channel is solved for those alone.
     for rows in [slice(row, row + 1) for row in range(means.shape[1])] if groups.size > 1 else [slice(None)]:
         if (chosen := np.any(is_far[:, rows], axis=1)[groups.codes]).any():
@@ -127,22 +127,22 @@ def _solve(
     Beyond the bound a score no longer says how far off it is, so the search begins at the median.
     """
     parts = deviates_of(track, at, rows)
-    weights, showing = weights_of(parts), steady_shares(track, at, rows) if is_always else _showing(track, at, rows)
-    counted = showing if is_always else 1.0
+    weights, share = weights_of(parts), offset_shares(track, at, rows) if is_always else _shares_left(track, at, rows)
+    counted = share if is_always else 1.0
     own = sum(0 if each.own is None else curve.precision * each.gains**2 * each.own for each, curve in parts)
-    totals, shown = groups.sum(weights * counted**2), groups.sum(weights * counted * showing)
-    target = groups.sum(counted * (pulls_of(parts, 0) + own)) - means * totals
+    totals, shown = groups.sum(weights * counted**2), groups.sum(weights * counted * share)
+    target = groups.sum(counted * (weighted_scores_of(parts, 0) + own)) - means * totals
     parts = [
         (each if each.own is None else each._replace(values=each.values + each.gains * each.own), curve)
         for each, curve in parts
     ]
     estimates = ratio(sum(each.values * each.gains for each, _ in parts), sum(each.gains**2 for each, _ in parts))
-    row, visit = np.nonzero((weights > 0) & (showing > 1 / 2))
+    row, visit = np.nonzero((weights > 0) & (share > 1 / 2))
     sizes = robust.medians_by(
-        (estimates / np.maximum(showing, 1 / 2))[row, visit], row * groups.size + groups.codes[visit], means.size
+        (estimates / np.maximum(share, 1 / 2))[row, visit], row * groups.size + groups.codes[visit], means.size
     ).reshape(means.shape)
     for _ in range(_ROUNDS):
-        sizes += ratio(groups.sum(counted * pulls_of(parts, groups.broadcast(sizes) * showing)) - target, shown)
+        sizes += ratio(groups.sum(counted * weighted_scores_of(parts, groups.broadcast(sizes) * share)) - target, shown)
     return sizes, np.maximum(ratio(shown, totals), 1e-3)
 
 
@@ -154,7 +154,7 @@ def deviates_of(track: Track[Shape], at: Codes, rows: slice = slice(None)) -> li
     return [(standardise(stratum, *slots, at), curve) for stratum, curve in zip(strata, curves, strict=True)]
 
 
-def pulls_of(parts: list[tuple[Deviates, ScoreCurve]], less: Floats | float) -> Floats:
+def weighted_scores_of(parts: list[tuple[Deviates, ScoreCurve]], less: Floats | float) -> Floats:
     return np.sum(
         [curve.factor * each.gains * curve.apply(each.values - each.gains * less) for each, curve in parts], axis=0
     )
@@ -164,19 +164,23 @@ def weights_of(parts: list[tuple[Deviates, ScoreCurve]]) -> Floats:
     return np.sum([curve.precision * each.gains**2 for each, curve in parts], axis=0)
 
 
-def steady_shares(track: Track[Shape], at: Codes, rows: slice = slice(None)) -> Floats:
+def offset_shares(track: Track[Shape], at: Codes, rows: slice = slice(None)) -> Floats:
     departures = track.model.measured and track.model.measured.departures
-    return _by_shape(track, None if not departures or departures.steady is None else departures.steady[:, at], at, rows)
+    return _by_shape(
+        track, None if not departures or departures.offset_share is None else departures.offset_share[:, at], at, rows
+    )
 
 
-def _showing(track: Track[Shape], at: Codes, rows: slice) -> Floats:
+def _shares_left(track: Track[Shape], at: Codes, rows: slice) -> Floats:
     """How much of a shift in the visits `at` is left in them, once their baselines are taken off."""
     departures, visits = track.model.measured and track.model.measured.departures, track.model.visits
-    if not departures or departures.shares is None or departures.steady is None or departures.against is None:
+    if not departures or departures.shares is None or departures.offset_share is None or departures.against is None:
         return _by_shape(track, None, at, rows)
     sequences = Sequences(np.unique(visits.participant[at], return_inverse=True)[1], visits.night[at])
     left = 1 - departures.shares[:, at] * sequences.earlier(departures.present[:, at])
-    return _by_shape(track, np.where(departures.against[:, at] == PEERS, departures.steady[:, at], left), at, rows)
+    return _by_shape(
+        track, np.where(departures.against[:, at] == PEERS, departures.offset_share[:, at], left), at, rows
+    )
 
 
 def _by_shape(track: Track[Shape], cells: Floats | None, at: Codes, rows: slice) -> Floats:

@@ -27,7 +27,7 @@ class Offsets(NamedTuple):
 
     spread: Floats  # tau; one column
     centres: Floats  # c
-    doubts: Floats  # the variance of c
+    centre_variances: Floats  # the variance of c
     levels: Floats  # the subject's own mean score, shrunk towards the centre
 
 
@@ -44,14 +44,14 @@ def estimate_offsets(
         spread = estimate_spread(means, variances, usual, scores.ordinary, days.homes, quantile=family.quantile)
         spread = np.minimum(spread, scores.widest)
     if days.kind == "site":  # sites differ for good reasons
-        centres, doubts = np.zeros(means.shape), np.full(means.shape, UNKNOWN)
+        centres, centre_variances = np.zeros(means.shape), np.full(means.shape, UNKNOWN)
     else:
-        centres, doubts = find_centres(means, variances + spread**2, usual, days.homes, options, family)
+        centres, centre_variances = find_centres(means, variances + spread**2, usual, days.homes, options, family)
 
-    own, typical = ratio(seen.pulls, seen.weights), centres
+    own, typical = ratio(seen.weighted, seen.weights), centres
     if family.counts_events:  # their centres are on the link's scale, and their scores are not
-        typical = ratio((seen.pulls * usual).sum(axis=1), (seen.weights * usual).sum(axis=1))[:, None]
-    return Offsets(spread, centres, doubts, typical + shrunk(own - typical, seen.weights))
+        typical = ratio((seen.weighted * usual).sum(axis=1), (seen.weights * usual).sum(axis=1))[:, None]
+    return Offsets(spread, centres, centre_variances, typical + shrunk(own - typical, seen.weights))
 
 
 def shrunk(means: Floats, weights: Floats) -> Floats:
@@ -73,8 +73,8 @@ def find_centres(
     is_alone = homes.total(members) - members < 1
     centres = ratio(homes.total(weights * means) - weights * means, homes.total(weights) - weights)
     others = homes.total(precisions) - precisions
-    doubts = ratio(1, others + family.centre_precision)
-    return np.where(is_alone, 0, centres * others * doubts), np.where(is_alone, UNKNOWN, doubts)
+    centre_variances = ratio(1, others + family.centre_precision)
+    return np.where(is_alone, 0, centres * others * centre_variances), np.where(is_alone, UNKNOWN, centre_variances)
 
 
 def estimate_spread(

@@ -46,8 +46,10 @@ def from_the_others(track: Track[Any], night: int, members: Mask) -> Contrast:
     days = track.days
     stops = np.maximum(days.stops(night), 1)
     own = since_start(track, stops, (np.zeros(1), np.zeros(1)))
-    centres, doubts = find_centres(own.mean.T, own.variance.T, members.T, days.homes, track.model.options, track.family)
-    return since_start(track, stops, (centres.T, doubts.T))
+    centres, centre_variances = find_centres(
+        own.mean.T, own.variance.T, members.T, days.homes, track.model.options, track.family
+    )
+    return since_start(track, stops, (centres.T, centre_variances.T))
 
 
 def take_steps(

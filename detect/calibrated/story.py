@@ -21,7 +21,7 @@ from evalqc.detect.calibrated.evidence import (
 )
 from evalqc.detect.calibrated.series import Track, between
 from evalqc.detect.calibrated.spread import UNKNOWN
-from evalqc.detect.calibrated.thresholds import LEAST_FREEDOM, caution
+from evalqc.detect.calibrated.thresholds import LEAST_FREEDOM, t_inflation
 
 DECISIVE = 7.0  # one explanation has to be so many times as likely as another
 LEAD = 2 * np.log(DECISIVE)  # the same between two squared deviates
@@ -93,7 +93,7 @@ def tell_story(track: Track[Any], rough: Story, *, one_sided: bool) -> Story:
         near = np.minimum(np.abs(cuts - rough.first), np.abs(cuts - rough.stop)) <= _NEAR
         cuts = np.union1d(np.linspace(opening, end, _MOST_BOUNDARIES).round().astype(np.intp), cuts[near])
     first, stop = np.triu_indices(len(cuts), 1)
-    has_end, is_alone = cuts[stop] < end, bool(track.series.doubts[days.subject[opening], 0] >= UNKNOWN)
+    has_end, is_alone = cuts[stop] < end, bool(track.series.centre_variances[days.subject[opening], 0] >= UNKNOWN)
     contrast = against_the_rest(track, Stretches(cuts[first], cuts[stop], np.full(len(first), end)), is_decision=False)
     for field, whole in zip(contrast[:3], since_start(track, np.array([end])), strict=False):
         field[(first == 0) & ~has_end] = whole
@@ -149,7 +149,10 @@ def _misfits(track: Track[Any], stretches: Stretches) -> Floats:
     approximation than by this.
     """
     subject = track.days.subject[stretches.first[0]]
-    centre, unknown = track.series.centres[subject], offset_variance(track, stretches.end, track.series.doubts[subject])
+    centre, unknown = (
+        track.series.centres[subject],
+        offset_variance(track, stretches.end, track.series.centre_variances[subject]),
+    )
     if unknown.min() >= UNKNOWN:
         centre, unknown = _among_sites(track, subject)
     sound = other_days(track, stretches, between(track.series.sums, stretches.first, stretches.stop))
@@ -164,7 +167,7 @@ def _among_sites(track: Track[Any], subject: int) -> tuple[Floats, Floats]:
     others = levels[(levels != 0) & (np.arange(len(levels)) != home)]  # a site too small for a level has 0
     if len(others) <= LEAST_FREEDOM:
         return np.zeros(1), np.full(1, UNKNOWN)
-    variance = others.var(ddof=1) * (1 + 1 / len(others)) * caution(len(others) - 1, LEAD)
+    variance = others.var(ddof=1) * (1 + 1 / len(others)) * t_inflation(len(others) - 1, LEAD)
     return np.full(1, others.mean() - levels[home]), np.full(1, variance)
 
 
@@ -186,18 +189,18 @@ def _story(track: Track[Any], first: int, stop: int, end: int, direction: int) -
 def _as_drift(track: Track[Any], story: Story, starts: Codes) -> Story:
     """A fault that grows in a straight line from some day on, if that is decisively likelier than a step."""
     days, series, own = track.days, track.series, np.arange(starts[0], story.end)
-    pulls, weights = (each[:, 0] for each in between(series.sums, own, own + 1)[:2])
+    weighted, weights = (each[:, 0] for each in between(series.sums, own, own + 1)[:2])
     subject, dates = days.subject[own[0]], track.model.visits.dates[days.night[own]]
     if np.isnat(dates[0]) or len(starts) < 3:
         return story
-    pulls = pulls - weights * series.centres[subject, 0]
-    known = weights.sum() + 1 / (series.spread.item() ** 2 + series.doubts[subject, 0])
+    weighted = weighted - weights * series.centres[subject, 0]
+    known = weights.sum() + 1 / (series.spread.item() ** 2 + series.centre_variances[subject, 0])
     passed = dates.view(np.int64) - dates.view(np.int64)[starts - starts[0], None]
 
     def evidence(designs: NDArray[Any]) -> Floats:
         """Half the squared deviate of a multiple of each design, beside the subject's offset."""
         mass = designs @ weights
-        score = np.maximum((designs @ pulls - mass * pulls.sum() / known) * story.direction, 0)
+        score = np.maximum((designs @ weighted - mass * weighted.sum() / known) * story.direction, 0)
         return ratio(score**2, designs**2 @ weights - mass**2 / known) / series.noise[story.end - 1, 0] / 2
 
     steps, ramps = evidence(1.0 * (passed >= 0)), evidence(np.maximum(passed, 0.0))

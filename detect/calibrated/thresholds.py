@@ -26,7 +26,7 @@ _SUBJECT_SHARES: dict[Kind, float] = {"evaluator": 0.7, "device": 0.25, "site": 
 
 _CALIBRATION = 0.25
 _LEAST_OVERSHOOT = 0.2  # nu where the evidence comes all at once, as in one look
-USUAL_RARITY = 20.0  # about the squared deviate at which a nightly flag is raised
+SQUARED_DEVIATE_AT_FLAG = 20.0  # about the squared deviate at which a nightly flag is raised
 _YEAR, _MONTH = 365, 30
 
 
@@ -90,13 +90,15 @@ def odds_threshold(alpha: float, priors: Floats, steps: Floats, options: Options
     return (max(nu, _LEAST_OVERSHOOT) * (_CALIBRATION if options.nightly else 1)) / alpha
 
 
-def caution(freedom: Any, rarity: float = USUAL_RARITY) -> Floats:
+def t_inflation(freedom: Any, squared_deviate: float = SQUARED_DEVIATE_AT_FLAG) -> Floats:
     """By how much a variance with so many degrees of freedom is raised, for Student's t to pass as normal.
 
-    It is exact, by Wallace's approximation, at the squared normal deviate `rarity`.
+    It is exact, by Wallace's approximation, at the squared normal deviate `squared_deviate`.
     """
     bounded = np.maximum(freedom, LEAST_FREEDOM)
-    return np.where(freedom >= LEAST_FREEDOM, bounded * np.expm1(rarity / (bounded - 1 / 2)) / rarity, np.inf)
+    return np.where(
+        freedom >= LEAST_FREEDOM, bounded * np.expm1(squared_deviate / (bounded - 1 / 2)) / squared_deviate, np.inf
+    )
 
 
 def _overshoot(steps: Floats) -> Floats:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from evalqc.detect.arrays import TINY, Codes, Floats, Grouping, Mask, ratio, running_sums
 from evalqc.detect.calibrated.days import Batches, WorkingDays
 from evalqc.detect.calibrated.scores.bounds import Scores
-from evalqc.detect.calibrated.thresholds import USUAL_RARITY, caution
+from evalqc.detect.calibrated.thresholds import SQUARED_DEVIATE_AT_FLAG, t_inflation
 from evalqc.detect.calibrated.visits import Visits
 from evalqc.detect.families import Family, Sums
 from evalqc.detect.options import Options
@@ -43,7 +43,7 @@ class Period:
 class BatchSums(NamedTuple):
     """(channels, batches)."""
 
-    pulls: Floats
+    weighted: Floats
     weights: Floats  # W
     squares: Floats  # weighted, of the visits about their batch's mean
     companions: Floats  # its visits but one, which is the freedom of those squares
@@ -64,8 +64,8 @@ class Weighed(NamedTuple):
     """(channels, days): the scores of each working day, with weights that allow for what its visits share."""
 
     sums: Sums
-    steady: Sums | None  # of s w z and s^2 w, where s is how much of an offset shows; None where all of it does
-    shown: Floats  # of s w
+    offset_sums: Sums | None  # of s w z and s^2 w, where s is how much of an offset shows; None where all of it does
+    offset_weights: Floats  # of s w
     noise: NDArray[np.float32]  # N, as of that day
     variances: BatchVariances
 
@@ -91,8 +91,8 @@ def _period_of(visits: Visits, applies: Mask, usual: Mask) -> Period:
 
 def less_periods(scores: Scores, visits: Visits, periods: list[Period]) -> Scores:
     """Each score less the mean of its period, so that a drift or a season is nobody's fault."""
-    pulls, expected = scores.pulls, scores.expected
-    shared = pulls if scores.own is None else pulls - scores.own
+    weighted, expected = scores.weighted, scores.expected
+    shared = weighted if scores.own is None else weighted - scores.own
     for period in periods:
         means = ratio(_over_period(shared, visits, period), _over_period(scores.weights, visits, period))
         taken = (means * period.trust).take(visits.night, axis=1)
@@ -101,8 +101,8 @@ def less_periods(scores: Scores, visits: Visits, periods: list[Period]) -> Score
             room = np.inf if scores.trials is None else scores.trials - expected
             taken = taken.clip((_LEAST_EXPECTED - 1) * expected, (1 - _LEAST_EXPECTED) * room)
             expected = expected + taken
-        pulls = pulls - taken
-    return scores._replace(pulls=pulls, expected=expected)
+        weighted = weighted - taken
+    return scores._replace(weighted=weighted, expected=expected)
 
 
 def _over_period(by_visit: Floats, visits: Visits, period: Period) -> Floats:
@@ -117,9 +117,9 @@ def weigh_days(scores: Scores, family: Family, days: WorkingDays, members: Mask,
     sums = _sum_batches(scores, days)
     usual = (members[batches.subject] & batches.is_fitted).astype(np.float64)
     variances = _estimate_variances(sums, usual, batches.is_batch, scores.freedom, family, options)
-    rarity = USUAL_RARITY if options.nightly else float(sidak(days.count, options.alpha))
+    squared_deviate = SQUARED_DEVIATE_AT_FLAG if options.nightly else float(sidak(days.count, options.alpha))
     factors = _batch_factors(sums.weights, variances, batches)
-    factors /= caution(variances.freedom, rarity) * scores.overlap * _repeat_effect(scores, days, members)
+    factors /= t_inflation(variances.freedom, squared_deviate) * scores.overlap * _repeat_effect(scores, days, members)
 
     def by_day(by_visit: Floats | None) -> Any:
         if by_visit is None:
@@ -129,24 +129,26 @@ def weigh_days(scores: Scores, family: Family, days: WorkingDays, members: Mask,
         return days.of_visit.sum(by_visit * batches.of_visit.broadcast(factors))
 
     if batches.parts is None:
-        pulls, weights = sums.pulls * factors, sums.weights * factors
+        weighted, weights = sums.weighted * factors, sums.weights * factors
     else:
-        pulls, weights = by_day(scores.pulls), by_day(scores.weights)
-    daily = Sums(pulls, weights, by_day(scores.expected), by_day(scores.trials))
-    noise = np.ones(daily.pulls.shape) if family.counts_events else _noise(sums, variances, days)
-    if (share := scores.steady) is None:
+        weighted, weights = by_day(scores.weighted), by_day(scores.weights)
+    daily = Sums(weighted, weights, by_day(scores.expected), by_day(scores.trials))
+    noise = np.ones(daily.weighted.shape) if family.counts_events else _noise(sums, variances, days)
+    if (share := scores.offset_share) is None:
         return Weighed(daily, None, daily.weights, noise.astype(np.float32), variances)
-    steady = Sums(by_day(scores.pulls * share), by_day(scores.weights * share**2))
-    return Weighed(daily, steady, by_day(scores.weights * share), noise.astype(np.float32), variances)
+    offset_sums = Sums(by_day(scores.weighted * share), by_day(scores.weights * share**2))
+    return Weighed(daily, offset_sums, by_day(scores.weights * share), noise.astype(np.float32), variances)
 
 
 def _sum_batches(scores: Scores, days: WorkingDays) -> BatchSums:
     batches, total = days.batches, days.batches.of_visit.sum
-    pulls, weights = total(scores.pulls), total(scores.weights)
-    means = ratio(pulls, weights)
-    squares = np.maximum(total(ratio(scores.pulls**2, scores.weights)) - pulls * means, 0)
+    weighted, weights = total(scores.weighted), total(scores.weights)
+    means = ratio(weighted, weights)
+    squares = np.maximum(total(ratio(scores.weighted**2, scores.weights)) - weighted * means, 0)
     companions = np.maximum(total(scores.weights > 0) - 1, 0)
-    return BatchSums(pulls, weights, squares, companions, *_steps(means, weights * batches.is_batch, batches.subject))
+    return BatchSums(
+        weighted, weights, squares, companions, *_steps(means, weights * batches.is_batch, batches.subject)
+    )
 
 
 def _steps(means: Floats, weights: Floats, subject: Codes) -> tuple[Floats, Floats]:
@@ -226,9 +228,9 @@ def _repeat_effect(scores: Scores, days: WorkingDays, members: Mask) -> Floats |
         return 1.0
     fitted = len(days.pairs.codes)
     by_subject = Grouping(days.subject_of_visit.codes[:fitted], days.count)
-    pulls, weights = scores.pulls[:, :fitted], scores.weights[:, :fitted]
-    shown = weights if scores.steady is None else weights * scores.steady[:, :fitted]
-    offsets = by_subject.broadcast(ratio(by_subject.sum(pulls), by_subject.sum(shown)))
-    errors = (pulls - shown * offsets) * members[by_subject.codes]
+    weighted, weights = scores.weighted[:, :fitted], scores.weights[:, :fitted]
+    shown = weights if scores.offset_share is None else weights * scores.offset_share[:, :fitted]
+    offsets = by_subject.broadcast(ratio(by_subject.sum(weighted), by_subject.sum(shown)))
+    errors = (weighted - shown * offsets) * members[by_subject.codes]
     totals = days.pairs.sum(errors)
     return np.maximum(ratio(np.einsum("cp,cp->c", totals, totals), np.einsum("cv,cv->c", errors, errors)), 1)[:, None]

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import one_thread
-from evalqc.detect.calibrated.backtest import FirstFlag, JudgedNight
+from evalqc.detect.calibrated.backtest import FirstFlag, JudgedNight, judge_nights
 from evalqc.detect.calibrated.visits import Visits
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.options import Options
 from evalqc.detect.paper.fitting import fit_study
-from evalqc.detect.results.evidence import Evidence
+from evalqc.detect.results.evidence import Evidence, evidence_of
 from evalqc.detect.results.frames import Record, subject_fields, table_of
-from evalqc.detect.results.methods import METHODS
 from evalqc.detect.untestable import UntestableError
 from evalqc.study.store.artifacts.statistics import FIRST_FLAGS
 
@@ -53,14 +52,27 @@ def backtest_study(
 
 
 def evidence_in(dataset: Dataset, options: Options) -> Evidence:
-    return Evidence(dataset, partial(fit_study, dataset.rows, options), options, METHODS[options.method])
+    return evidence_of(dataset, partial(fit_study, dataset.rows, options), options)
 
 
 def nights_of(evidence: Evidence, start: int = 0) -> Iterator[JudgedNight]:
     """Each night's first flags, for a study in which every row has a date and is to be judged."""
     if not len(evidence.visits):
         return iter(())
-    return evidence.method.nights(evidence, start)
+    if evidence.method == "paper":
+        return _nights_by_the_paper(evidence, start)
+    return judge_nights(evidence.visits, evidence.options, start)
+
+
+def _nights_by_the_paper(evidence: Evidence, start: int) -> Iterator[JudgedNight]:
+    known: set[str] = set()
+    for number, day in list(enumerate(evidence.visits.dates))[start:]:
+        dataset = evidence.dataset.where(lambda rows, day=day: rows["date"] <= day)  # type: ignore[misc]
+        so_far = evidence_in(dataset, evidence.options)
+        new = {name: outcomes for name, outcomes in so_far.paper_flags.items() if name not in known}
+        known |= new.keys()
+        flags = [FirstFlag(evidence.subject(name), "paper", outcomes[0]) for name, outcomes in new.items()]
+        yield JudgedNight(number, bool(so_far.paper), flags)
 
 
 def _record(visits: Visits, night: int, flag: FirstFlag) -> Record:

@@ -32,7 +32,7 @@ _SIDE_IS_UNSURE = "The two sides clearly differ, but either could be the one at 
 def finding_record(evidence: Evidence, finding: ShiftFinding) -> Record:
     visits, fault = evidence.visits, finding.fault
     concerned = during(visits, _visits_with(visits, fault.subject, tuple(fault.sizes)), fault.story)
-    caveats = evidence.method.caveats(evidence, fault, concerned)
+    caveats = _caveats(evidence, fault, concerned)
     return {
         **place_fields(visits, fault.subject, concerned, fault.story, fault.side),
         "outcome": evidence.outcomes[fault.outcome],
@@ -48,12 +48,10 @@ def finding_record(evidence: Evidence, finding: ShiftFinding) -> Record:
     }
 
 
-def caveats_by_the_rule(evidence: Evidence, fault: ShiftFlag, concerned: Codes) -> list[str]:
+def _caveats(evidence: Evidence, fault: ShiftFlag, concerned: Codes) -> list[str]:
+    if evidence.method == "paper":
+        return [evidence.paper_caution(fault.outcome) or ""]
     return [*caveats_of(evidence.visits, fault.subject, concerned, fault.story), _SIDE_IS_UNSURE * fault.side_is_unsure]
-
-
-def caveats_by_the_paper(evidence: Evidence, fault: ShiftFlag, concerned: Codes) -> list[str]:
-    return [evidence.paper_caution(fault.outcome) or ""]
 
 
 def signal_records(evidence: Evidence, finding: ShiftFinding) -> Iterator[Record]:
@@ -93,7 +91,7 @@ def signal_records(evidence: Evidence, finding: ShiftFinding) -> Iterator[Record
             "evaluator": name,
             "outcome": evidence.outcomes[outcome],
             "detector": "paper",
-            "status": evidence.method.paper_status,
+            "status": "flag" if evidence.method == "paper" else "watch",
             **dict(zip(("statistic", "threshold"), test.evidence(name), strict=True)),
             **shift_fields(test.shift(name)),
             "pooled": False,

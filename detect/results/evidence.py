@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from evalqc.detect.calibrated.arranging import visits_in
 from evalqc.detect.calibrated.patterns.finding import PatternFlag
@@ -17,13 +16,15 @@ from evalqc.detect.untestable import UntestableError
 from evalqc.study.store.artifacts import Tables
 from evalqc.study.subject import Kind
 
-if TYPE_CHECKING:
-    from evalqc.detect.results.methods import Method
-
 
 class Evidence:
-    def __init__(self, dataset: Dataset, fit: Callable[[], Tables], options: Options, method: "Method") -> None:
-        self.dataset, self.options, self.method, self._fit = dataset, options, method, fit
+    """With the calibrated method in force."""
+
+    method = "calibrated"
+    opinions: tuple[str, ...] = ("calibrated", "paper")  # the methods whose steps are stored
+
+    def __init__(self, dataset: Dataset, fit: Callable[[], Tables], options: Options) -> None:
+        self.dataset, self.options, self._fit = dataset, options, fit
         self.outcomes = [str(name) for name in dataset.rows["outcome"].astype("category").cat.categories]
 
     @cached_property
@@ -57,14 +58,21 @@ class Evidence:
     @cached_property
     def flagged_subjects(self) -> list[SubjectCode]:
         """For a shift, by the method in force."""
-        return self.method.flagged_subjects(self)
+        return list(dict.fromkeys(fault.subject for fault in self.ruling.judgement.shifts))
 
     @property
     def pattern_flags(self) -> list[PatternFlag]:
-        return self.method.pattern_flags(self)
+        return self.ruling.judgement.patterns
 
     def flagged(self, kind: Kind = "evaluator") -> list[str]:
-        return self.method.flagged_names(self, kind)
+        return [self.visits.name(subject) for subject in self.flagged_subjects if subject.kind == kind]
+
+    def level(self, outcome: int) -> Track[Shape] | None:
+        """The outcome's track, if it is judged by one."""
+        return self.ruling.level(outcome)
+
+    def count_steps(self, outcome: int) -> int:
+        return len(self.ruling.steps(outcome))
 
     def subject(self, evaluator: str) -> SubjectCode:
         return SubjectCode("evaluator", self.visits.evaluators.index(evaluator))
@@ -104,7 +112,7 @@ class Evidence:
 
     def reason(self, outcome: int) -> str | None:
         """Why the method in force cannot test the outcome."""
-        return self.method.reason(self, outcome)
+        return self.ruling.reason(outcome, self.paper_reason)
 
     @cached_property
     def untestable(self) -> dict[str, str]:
@@ -125,3 +133,33 @@ class Evidence:
             return paper_test_of(self.fit_tables, outcome, self.options)
         except UntestableError as error:
             return str(error)
+
+
+class PaperEvidence(Evidence):
+    """With the paper's method in force."""
+
+    method, opinions = "paper", ("paper",)
+
+    @cached_property
+    def flagged_subjects(self) -> list[SubjectCode]:
+        return [self.subject(name) for name in self.paper_flags]
+
+    @property
+    def pattern_flags(self) -> list[PatternFlag]:
+        return []
+
+    def flagged(self, kind: Kind = "evaluator") -> list[str]:
+        return list(self.paper_flags) if kind == "evaluator" else []
+
+    def level(self, outcome: int) -> None:
+        return None
+
+    def count_steps(self, outcome: int) -> int:
+        return len(self.paper[outcome].steps.candidates)
+
+    def reason(self, outcome: int) -> str | None:
+        return self.paper_reason(outcome)
+
+
+def evidence_of(dataset: Dataset, fit: Callable[[], Tables], options: Options) -> Evidence:
+    return (PaperEvidence if options.method == "paper" else Evidence)(dataset, fit, options)

@@ -31,13 +31,11 @@ class ShiftFinding:
         return self.fault.subject
 
 
-def findings_by_the_paper(evidence: Evidence) -> list[ShiftFinding]:
-    return [_by_the_paper(evidence, name, "flag") for name in evidence.paper_flags]
-
-
-def findings_by_the_rule(evidence: Evidence) -> list[ShiftFinding]:
+def shift_findings(evidence: Evidence) -> list[ShiftFinding]:
     """Flags, strongest first; then those to watch."""
-    flags = [_by_the_rule(evidence, fault, "flag") for fault in evidence.ruling.shifts]
+    if evidence.method == "paper":
+        return [_by_the_paper(evidence, name, "flag") for name in evidence.paper_flags]
+    flags = [_by_the_rule(evidence, fault, "flag") for fault in evidence.ruling.judgement.shifts]
     return [*flags, *islice(_watched(evidence), None if evidence.options.spread_in_force == "none" else _MOST_WATCHED)]
 
 
@@ -61,7 +59,7 @@ def _watched(evidence: Evidence) -> Iterator[ShiftFinding]:
         if ruling.search and (signal := described.get(subject)):
             apart = frozenset(each for each in flagged if each.kind == subject.kind)
             suspect = Suspect(signal, signal.merit, person_or_device(ruling.search, signal, evidence.night))
-            fault = describe_watch(suspect, ruling.measure(ruling.search, apart, shapes)[subject.kind], evidence.night)
+            fault = describe_watch(suspect, ruling.search.measure(apart, shapes)[subject.kind], evidence.night)
         if fault and (outcomes or _could_matter(evidence, fault)):
             sizes = dict.fromkeys(outcomes, np.nan) | fault.sizes
             yield _by_the_rule(evidence, replace(fault, sizes=dict(sorted(sizes.items()))), "watch")
@@ -74,7 +72,7 @@ def _weaker_signals(evidence: Evidence) -> list[Signal[Shape]]:
     search, options = evidence.ruling.search, evidence.options
     if not search or not (options.nightly or options.spread_in_force != "none"):
         return []
-    suspects, tracked, signals = evidence.ruling.inquiry
+    suspects, tracked, signals = evidence.ruling.judgement.inquiry
     shares = stepwise_shares(search.channels)
     one_look = replace(search, stepwise={shape: share * options.alpha for shape, share in shares.items()})
     alike: Tracks[Shape] = {kind: [_without_spread(track) for track in tracks] for kind, tracks in tracked.items()}
@@ -97,7 +95,7 @@ def _by_the_papers_signal(evidence: Evidence, subject: SubjectCode) -> Signal[Sh
     if not ruling.search or None in levels:
         return None
     (signal,) = weigh_subjects(
-        ruling.search, ruling.track(ruling.search)["evaluator"], evidence.night, np.array([subject.code])
+        ruling.search, ruling.search.track()["evaluator"], evidence.night, np.array([subject.code])
     )
     return signal._replace(steps={Shape((outcomes[0],), is_plain=True): Step(subject.code, np.nan, np.nan, 0)})
 

@@ -24,8 +24,8 @@ from evalqc.detect.calibrated.sizes import (
     contrast_since_start,
     deviates_of,
     measure_shifts,
-    pulls_of,
-    steady_shares,
+    offset_shares,
+    weighted_scores_of,
     weights_of,
 )
 from evalqc.detect.calibrated.spread import estimate_spread
@@ -51,7 +51,9 @@ def shifts_over_time(track: Track[Shape], story: Story, first: Codes, stop: Code
     sound = against_the_rest(track, story.stretch, is_decision=False).offset
     centres = sound if track.model.visits.names["site"] and not story.is_always else track.series.centres
     zeros = np.zeros(track.series.centres.shape)
-    fixed = track.series._replace(centres=centres + zeros, doubts=zeros, spread=zeros[:1], visit_variance=zeros[:1])
+    fixed = track.series._replace(
+        centres=centres + zeros, centre_variances=zeros, spread=zeros[:1], visit_variance=zeros[:1]
+    )
     stretches = Stretches(first, stop, 0 * stop + story.end)
     contrast = against_the_rest(replace(track, series=fixed), stretches, is_decision=False)
     day = track.days.of_visit.codes
@@ -99,13 +101,13 @@ def detectable_shifts(track: Track[Shape], contrast: Contrast, critical: Floats)
         return np.maximum(higher - usual, usual - lower)
     at = np.flatnonzero(shape.applies(model.visits))
     at = at[:: -(-len(at) // _SAMPLE)]
-    parts, steady, sd = deviates_of(track, at), steady_shares(track, at), np.sqrt(series.visit_variance.item())
+    parts, shares, sd = deviates_of(track, at), offset_shares(track, at), np.sqrt(series.visit_variance.item())
     own = sum(0 if each.own is None else each.own * (each.gains > 0) for each, _ in parts)
     tried, shifts = sd * _TRIED, np.zeros(critical.shape)
     pressing = sd * np.maximum(PRESSING * np.sqrt(contrast.chance) / sd, PRESSING_SD)
     for sign in (1, -1):
-        pulls = (pulls_of(parts, own - sign * tried[:, None] * steady) * steady).sum(axis=1)
-        means = np.maximum.accumulate(sign * ratio(pulls - pulls[0], (weights_of(parts) * steady**2).sum()))
+        weighted = (weighted_scores_of(parts, own - sign * tried[:, None] * shares) * shares).sum(axis=1)
+        means = np.maximum.accumulate(sign * ratio(weighted - weighted[0], (weights_of(parts) * shares**2).sum()))
         reached, pressed = (np.interp(each + margin, means, tried, right=np.inf) for each in (critical, pressing))
         shifts = np.maximum(shifts, np.minimum(reached, np.maximum(pressed, critical + margin)))
     return shifts * model.residuals.units[shape.outcomes[0]]

@@ -52,7 +52,7 @@ def check_records(evidence: Evidence, everyone: Iterable[str]) -> Iterator[Recor
         if flag.subject.kind == "evaluator"
     }
     for pattern in evidence.options.patterns:
-        tested, reason = evidence.method.tested_for(evidence, pattern)
+        tested, reason = _tested_for(evidence, pattern)
         for name in everyone:
             status = "flag" if (name, pattern) in flagged else "clear" if name in tested else "untestable"
             yield {
@@ -85,15 +85,17 @@ def figure_records(evidence: Evidence) -> Iterator[Record]:
                 }
 
 
-def tested_by_the_rule(evidence: Evidence, pattern: str) -> tuple[set[str], str]:
+def _tested_for(evidence: Evidence, pattern: str) -> tuple[set[str], str]:
     """The evaluators who were, and why the rest were not."""
-    search = evidence.ruling.pattern_search
+    if evidence.method == "paper":
+        return set(), "The paper's method looks for shifts only."
+    search = evidence.ruling.rule.patterns if evidence.ruling.rule else None
     if search is None or len(evidence.untestable) == len(evidence.outcomes):
         return set(), "No outcome can be tested yet."
     if not any(feature.pattern == pattern for feature in search.channels):
         return set(), pattern_named(pattern).needs
     tested = set()
-    for track in evidence.ruling.track(search)["evaluator"]:
+    for track in search.track()["evaluator"]:
         compared = compared_on(track, evidence.night)[:, [feature.pattern == pattern for feature in track.channels]].T
         compared &= evidence.night > 0 or track.days.homes.total(compared) > 1
         tested |= {evidence.visits.evaluators[code] for code in np.flatnonzero(compared.any(axis=0))}

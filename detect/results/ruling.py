@@ -1,18 +1,15 @@
 """The calibrated rule on a study's last night, with the series that the tables are read from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from evalqc.detect.arrays import Floats, Mask
-from evalqc.detect.calibrated.attribution import Inquiry, find_suspects
+from evalqc.detect.calibrated.attribution import Inquiry
 from evalqc.detect.calibrated.days import subjects_needed
-from evalqc.detect.calibrated.finding import ShiftFlag, measuring_shapes
-from evalqc.detect.calibrated.patterns.feature import Feature
-from evalqc.detect.calibrated.patterns.finding import PatternFlag
-from evalqc.detect.calibrated.rule import flag_patterns, flag_shifts, model_on, search_for_patterns, search_for_shifts
+from evalqc.detect.calibrated.finding import measuring_shapes
+from evalqc.detect.calibrated.rule import Judgement, Rule, judge, model_on, rule_under
 from evalqc.detect.calibrated.scores.model import NO_MEASUREMENT
 from evalqc.detect.calibrated.scores.shapes import Shape, outcome_shapes
 from evalqc.detect.calibrated.search import (
@@ -20,11 +17,10 @@ from evalqc.detect.calibrated.search import (
     Tracks,
     stepwise_alpha,
     threshold_of,
-    track_all,
     track_of,
     track_some,
 )
-from evalqc.detect.calibrated.series import Each, Track
+from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.steps import Step, compared_on, from_the_others, take_steps
 from evalqc.detect.calibrated.thresholds import subject_share
 from evalqc.detect.calibrated.visits import Subjects, Visits
@@ -36,61 +32,38 @@ from evalqc.study.subject import Kind
 
 
 class Ruling:
-    """The stages of `judge`, each taken when it is first needed. `search` is None while no outcome has scores."""
+    """`rule` is None while no outcome has scores."""
 
     def __init__(self, visits: Visits, options: Options) -> None:
         self.visits, self.options, self.night = visits, options, visits.last_night
-        self.search: Search[Shape] | None = None
+        self.rule: Rule | None = None
         self._reasons = dict.fromkeys(range(len(visits.outcomes)), NO_MEASUREMENT)
-        self._first: dict[Search[Any], Tracks[Any]] = {}
         self._steps: dict[tuple[int, bool], list[Step]] = {}
-        self._measuring: dict[tuple[Search[Shape], Subjects], tuple[set[Shape], Tracks[Shape]]] = {}
         try:
             if len(visits):
                 model = model_on(visits, self.night, options)
-                self.search, self._reasons = search_for_shifts(model) if model.shapes else None, model.reasons
+                self.rule, self._reasons = rule_under(model) if model.shapes else None, model.reasons
         except UntestableError as error:
             self._reasons = dict.fromkeys(self._reasons, str(error))
 
     @cached_property
-    def inquiry(self) -> Inquiry[Shape]:
-        return find_suspects(self._search, self.night, self.track)
+    def judgement(self) -> Judgement:
+        return judge(self.rule, self.night) if self.rule else Judgement([], [], Inquiry([], {}, []))
 
-    @cached_property
-    def shifts(self) -> list[ShiftFlag]:
-        return flag_shifts(self.search, self.inquiry.suspects, self.night, self.measure) if self.search else []
-
-    @cached_property
-    def pattern_search(self) -> Search[Feature] | None:
-        return search_for_patterns(self.search) if self.search else None
-
-    @cached_property
-    def patterns(self) -> list[PatternFlag]:
-        return flag_patterns(self.pattern_search, self.night, self.shifts, self.track) if self.pattern_search else []
-
-    def track(self, search: Search[Each], apart: Subjects = frozenset()) -> Tracks[Each]:
-        if apart:
-            return track_all(search, apart)
-        if search not in self._first:
-            self._first[search] = track_all(search, apart)
-        return self._first[search]
-
-    def measure(self, search: Search[Shape], apart: Subjects, shapes: Sequence[Shape]) -> Tracks[Shape]:
-        key = search, apart
-        if key not in self._measuring or not self._measuring[key][0] >= set(shapes):
-            self._measuring[key] = set(shapes), track_some(search, apart, shapes)
-        return self._measuring[key][1]
+    @property
+    def search(self) -> Search[Shape] | None:
+        return self.rule.shifts if self.rule else None
 
     def measuring(self, kind: Kind, apart: Subjects) -> list[Track[Shape]]:
         """With each outcome and each slot by itself among their channels."""
-        return self.measure(self.search, apart, measuring_shapes(self.search.model))[kind] if self.search else []
+        return self.search.measure(apart, measuring_shapes(self.search.model))[kind] if self.search else []
 
     def level(self, outcome: int, kind: Kind = "evaluator") -> Track[Shape] | None:
         """The track of an outcome by itself, with nobody set apart; None if it has no scores."""
         shape = Shape((outcome,), is_plain=True)
         if not self.search or shape not in self.search.channels:
             return None
-        return track_of((self._first.get(self.search) or self._levels)[kind], shape)
+        return track_of((self.search.track() if "judgement" in vars(self) else self._levels)[kind], shape)
 
     @cached_property
     def _levels(self) -> Tracks[Shape]:
@@ -111,7 +84,7 @@ class Ruling:
         return self.search
 
     def _level(self, outcome: int) -> Track[Shape]:
-        return track_of(self.track(self._search)["evaluator"], Shape((outcome,), is_plain=True))
+        return track_of(self._search.track()["evaluator"], Shape((outcome,), is_plain=True))
 
     def steps(self, outcome: int, *, one_look: bool = False) -> list[Step]:
         """Every step on the outcome by itself, also those that a decision had no need to take."""
@@ -125,7 +98,7 @@ class Ruling:
         """By evaluator: the least of a shift in this outcome alone that either of its shapes would show."""
         shapes = [shape for shape in self._search.channels if shape.outcomes == (outcome,) and shape.side is None]
         found = []
-        for track in (track_of(self.track(self._search)["evaluator"], shape) for shape in shapes):
+        for track in (track_of(self._search.track()["evaluator"], shape) for shape in shapes):
             members = compared_on(track, self.night)
             contrast = from_the_others(track, self.night, members)
             critical = np.sqrt(np.c_[self._critical(track)(max(int(members.sum()), 1))] * contrast.variance)
@@ -137,7 +110,7 @@ class Ruling:
         search, (shape,) = self._search, track.channels
         if shape in search.stepwise:
             return partial(sidak, alpha=stepwise_alpha(search, shape, "evaluator"))
-        odds = threshold_of(search, self.track(search)["evaluator"]) / subject_share("evaluator", search.kinds)
+        odds = threshold_of(search, search.track()["evaluator"]) / subject_share("evaluator", search.kinds)
         contrast = from_the_others(track, self.night, compared_on(track, self.night))
         by_evaluator = (critical_contrasts(track, contrast, self.night, odds) ** 2 / contrast.variance)[:, 0]
         return lambda candidates: by_evaluator

@@ -32,7 +32,7 @@ def outcome_records(evidence: Evidence) -> Iterator[Record]:
         reason, paper = evidence.untestable.get(name), evidence.paper.get(outcome)
         record: Record = {"outcome": name, "testable": reason is None, "reason": reason, "max_outliers": 0, "notes": []}
         if reason is None:
-            steps = evidence.method.count_steps(evidence, outcome)
+            steps = evidence.count_steps(outcome)
             record |= {
                 "centre": paper.contrasts.centre if paper else None,
                 "spread": spread_of(evidence, outcome),
@@ -44,7 +44,7 @@ def outcome_records(evidence: Evidence) -> Iterator[Record]:
 
 def spread_of(evidence: Evidence, outcome: int) -> float:
     """The posterior median of the standard deviation between evaluators, in the outcome's units."""
-    if track := evidence.method.level(evidence, outcome):
+    if track := evidence.level(outcome):
         return spread_in_units(track, evidence.night)
     test, scatter = evidence.paper[outcome], evidence.fit_tables["fits"]["residual_sd"].iloc[outcome]
     contrasts, on_link = test.contrasts, scatter / test.slope
@@ -62,9 +62,9 @@ def spread_of(evidence: Evidence, outcome: int) -> float:
 
 
 def step_records(evidence: Evidence, *, with_second_opinion: bool = True) -> Iterator[Record]:
-    for steps_of in evidence.method.steps if with_second_opinion else evidence.method.steps[:1]:
+    for method in evidence.opinions if with_second_opinion else [evidence.method]:
         for outcome, name in enumerate(evidence.outcomes):
-            yield from ({"outcome": name, **record} for record in steps_of(evidence, outcome))
+            yield from ({"outcome": name, **record} for record in _STEPS[method](evidence, outcome))
 
 
 def steps_by_the_paper(evidence: Evidence, outcome: int) -> Iterator[Record]:
@@ -93,8 +93,8 @@ def steps_by_the_rule(evidence: Evidence, outcome: int) -> Iterator[Record]:
 def alpha_records(evidence: Evidence) -> Iterator[Record]:
     alphas = sorted({*ALPHAS, evidence.options.alpha})
     for outcome, name in enumerate(evidence.outcomes):
-        for flagged_at in evidence.method.alphas:
-            yield from ({"outcome": name, **record} for record in flagged_at(evidence, outcome, alphas))
+        for method in evidence.opinions:
+            yield from ({"outcome": name, **record} for record in _ALPHAS[method](evidence, outcome, alphas))
 
 
 def alphas_by_the_paper(evidence: Evidence, outcome: int, alphas: Sequence[float]) -> Iterator[Record]:
@@ -121,7 +121,7 @@ def standing_records(evidence: Evidence, findings: list[ShiftFinding], everyone:
         if finding.subject.kind == "evaluator"
         for outcome in finding.fault.sizes
     }
-    measures = evidence.method.measures(evidence)
+    measures = _MEASURES[evidence.method](evidence)
     for outcome, outcome_name in enumerate(evidence.outcomes):
         counts = visits.caseloads(visits.present[visits.slot_outcome == outcome].any(axis=0))
         caseloads, tested = dict(zip(visits.evaluators, counts.tolist(), strict=True)), measures.get(outcome, {})
@@ -167,13 +167,18 @@ def measures_by_the_paper(evidence: Evidence) -> dict[int, dict[str, Record]]:
     return measures
 
 
+_STEPS = {"calibrated": steps_by_the_rule, "paper": steps_by_the_paper}
+_ALPHAS = {"calibrated": alphas_by_the_rule, "paper": alphas_by_the_paper}
+_MEASURES = {"calibrated": measures_by_the_rule, "paper": measures_by_the_paper}
+
+
 def _why_untestable(evidence: Evidence, outcome: int, name: str, count: int, repaired: bool) -> str:
     since, needed = " since the repair" if repaired else "", evidence.options.min_participants
     if not count:
         return f"No usable measurement{since}."
     if count < needed:
         return f"Too few participants{since}: {count}, where {needed} are needed."
-    track, code = evidence.method.level(evidence, outcome), evidence.subject(name).code
+    track, code = evidence.level(outcome), evidence.subject(name).code
     if track and compared_on(track, evidence.night)[code, 0]:
         changes = " A change against their own past is still looked for." if evidence.night else ""
         return f"They have no colleague at their site, so a constant shift cannot be told from the site.{changes}"
@@ -185,7 +190,7 @@ def _why_untestable(evidence: Evidence, outcome: int, name: str, count: int, rep
 
 
 def _notes(evidence: Evidence, outcome: int, steps: int) -> Iterator[str]:
-    options, track = evidence.options, evidence.method.level(evidence, outcome)
+    options, track = evidence.options, evidence.level(outcome)
     if not track:
         yield from evidence.paper[outcome].steps.notes
         if options.spread not in (None, "none", "auto") or options.min_shift:

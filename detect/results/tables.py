@@ -9,10 +9,9 @@ from evalqc.detect.arrays import one_thread
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.options import Options
 from evalqc.detect.results import details, patterns, standings
-from evalqc.detect.results.evidence import Evidence
-from evalqc.detect.results.findings import ShiftFinding
+from evalqc.detect.results.evidence import evidence_of
+from evalqc.detect.results.findings import ShiftFinding, shift_findings
 from evalqc.detect.results.frames import Record, table_of
-from evalqc.detect.results.methods import METHODS
 from evalqc.study.store.artifacts import Tables
 from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS
 
@@ -21,7 +20,7 @@ class Results:
     """Each table comes at the cost of only what it needs."""
 
     def __init__(self, dataset: Dataset, options: Options, fit: Callable[[], Tables]) -> None:
-        self.evidence = Evidence(dataset, fit, options, METHODS[options.method])
+        self.evidence = evidence_of(dataset, fit, options)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         self.evidence.let_go_of_rows()
@@ -30,7 +29,7 @@ class Results:
 
     @cached_property
     def findings(self) -> list[ShiftFinding]:
-        return self.evidence.method.findings(self.evidence)
+        return shift_findings(self.evidence)
 
     def table(self, name: str) -> pd.DataFrame:
         evidence = self.evidence

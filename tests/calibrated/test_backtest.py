@@ -10,9 +10,9 @@ import pytest
 
 import evalqc
 from evalqc.detect.calibrated.arranging import visits_in
-from evalqc.detect.calibrated.rule import model_on, search_for_patterns, search_for_shifts
+from evalqc.detect.calibrated.rule import model_on, rule_under
 from evalqc.detect.calibrated.scores.model import fit_model
-from evalqc.detect.calibrated.search import track_all, weigh_everyone
+from evalqc.detect.calibrated.search import weigh_everyone
 from evalqc.detect.calibrated.visits import refit_nights
 from evalqc.detect.options import Options
 from support.calibrated import (
@@ -107,12 +107,12 @@ def test_no_number_behind_a_nights_decision_depends_on_a_later_row(sites, spread
 
 def evidence_on(model, night):
     """The odds over the threshold, of each testable subject, for shifts and for patterns."""
-    shifts = search_for_shifts(model)
+    rule = rule_under(model)
     return {
         (search.one_sided, model.visits.name(signal.subject)): signal.merit
-        for search in (shifts, search_for_patterns(shifts))
+        for search in (rule.shifts, rule.patterns)
         if search.channels
-        for signal in weigh_everyone(search, track_all(search, frozenset()), night)
+        for signal in weigh_everyone(search, search.track(), night)
     }
 
 

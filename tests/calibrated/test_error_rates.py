@@ -97,7 +97,7 @@ def test_the_first_few_return_visits_are_not_overtrusted():
         again["value"] += generator.normal(0, 4, len(again))
         model = results_of(as_rows(pd.concat([first, again], ignore_index=True))).evidence.ruling.search.model
         scores, later = score(model, model.shapes)[0], slice(model.covariates.fitted, None)
-        worst.append(((scores.pulls[:, later] ** 2).sum(axis=1) / scores.weights[:, later].sum(axis=1)).max())
+        worst.append(((scores.weighted[:, later] ** 2).sum(axis=1) / scores.weights[:, later].sum(axis=1)).max())
     assert 0.5 < np.median(worst) < 2
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from evalqc.detect.calibrated.attribution import find_suspects
-from evalqc.detect.calibrated.search import track_all
+from evalqc.detect.calibrated.search import Search
 from support.calibrated import (
     as_rows,
     at_sites,
@@ -123,11 +123,13 @@ def test_a_participant_who_comes_back_shows_a_new_fault():
 
 
 @pytest.mark.parametrize(("second", "rounds"), [("E01", 2), ("E04", 3)])
-def test_gross_faults_are_set_apart_in_one_round_unless_they_share_a_site(second, rounds):
+def test_gross_faults_are_set_apart_in_one_round_unless_they_share_a_site(second, rounds, monkeypatch):
     rows = at_sites(hearing_rows(evaluators=24), 4)
     ruling = results_of(shifted(rows, f"evaluator in ['E00', '{second}']", 40)).evidence.ruling
     tracked = []
-    inquiry = find_suspects(ruling.search, ruling.night, lambda *given: tracked.append(given) or track_all(*given))
+    track = Search.track
+    monkeypatch.setattr(Search, "track", lambda *given: tracked.append(given) or track(*given))
+    inquiry = find_suspects(ruling.search, ruling.night)
     assert sorted(ruling.visits.name(suspect.subject) for suspect in inquiry.suspects) == ["E00", second]
     assert len(tracked) == rounds
 

@@ -48,13 +48,13 @@ STUDIES = {
 
 
 def searches(ruling):
-    return {"shifts": ruling.search, "patterns": ruling.pattern_search}
+    return {"shifts": ruling.search, "patterns": ruling.rule.patterns}
 
 
 def numbers_of(results):
     ruling, numbers = results.evidence.ruling, {}
     for name, search in searches(ruling).items():
-        for signal in weigh_everyone(search, ruling.track(search), ruling.night):
+        for signal in weigh_everyone(search, search.track(), ruling.night):
             numbers[f"{name}, {ruling.visits.name(signal.subject)}: log odds"] = math.log(sum(signal.odds.values()))
             numbers[f"{name}, {signal.subject.kind}: threshold"] = signal.threshold
     for step in results.table("steps").query("method == 'calibrated' and step < 3").itertuples():
@@ -79,7 +79,7 @@ def test_alpha_is_divided_among_tests_subjects_and_nights(nightly, evaluators, d
     rows = at_sites(hearing_rows(0, evaluators, 1200 // evaluators, tuple("abcd"), days=days, devices=3), 2)
     ruling, spent = results_of(rows, nightly=nightly, alpha=0.04).evidence.ruling, {}
     for name, search in searches(ruling).items():
-        tracked = ruling.track(search)
+        tracked = search.track()
         signals = weigh_everyone(search, tracked, ruling.night)
         spent[name] = search.alpha * sum(sum(signal.odds.values()) for signal in signals)
         spent[name] += sum(

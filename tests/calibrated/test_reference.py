@@ -9,10 +9,9 @@ from scipy import stats
 
 from evalqc.detect.calibrated.arranging import visits_in
 from evalqc.detect.calibrated.evidence import find_odds
-from evalqc.detect.calibrated.rule import search_for_shifts
+from evalqc.detect.calibrated.rule import rule_under
 from evalqc.detect.calibrated.scores.baselines import RETURN
 from evalqc.detect.calibrated.scores.model import fit_model, score
-from evalqc.detect.calibrated.search import track_all
 from evalqc.detect.families import COUNT, YES_OR_NO
 from evalqc.detect.options import Options
 from support import reference_rule as reference
@@ -37,7 +36,7 @@ def test_scores_and_odds_are_those_of_the_manuals_formulas(seed, outcomes, sites
     rows = rows.assign(value=(rows["value"] + generator.normal(size=len(rows))).where(is_kept))
     visits = visits_in(dataset_of(at_sites(rows, sites) if sites else rows), ("age",))
     model = fit_model(visits, refit, Options(covariates=("age",), nightly=True, min_shift=min_shift))
-    (track,) = track_all(search_for_shifts(model), frozenset())["evaluator"]
+    (track,) = rule_under(model).shifts.track()["evaluator"]
 
     site, days = visits.codes["site"] if sites else None, visits.dates.astype(int)
     study = reference.Study(
@@ -48,7 +47,7 @@ def test_scores_and_odds_are_those_of_the_manuals_formulas(seed, outcomes, sites
     scores, odds = score(model, model.shapes)[0], find_odds(track, track.days.opening[1:-1], one_sided=False)
     for row in chosen:
         np.testing.assert_allclose(scores.weights[row], expected[row].w * unit**2, rtol=1e-6)
-        np.testing.assert_allclose(scores.pulls[row], expected[row].w * expected[row].z * unit, atol=1e-6)
+        np.testing.assert_allclose(scores.weighted[row], expected[row].w * expected[row].z * unit, atol=1e-6)
         slow = reference.odds_of(study, expected[row], track.series.spread[0, row] * unit)
         np.testing.assert_allclose(
             np.log(odds[:, row] / model.shapes[row].prior), np.log(list(slow.values())), atol=1e-3

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import evalqc
-from evalqc.detect.calibrated.rule import judge as judge_visits
 from evalqc.detect.options import Scale
+from evalqc.detect.results.ruling import Ruling
 from evalqc.report.wording import Wording
 from evalqc.study.cases.findings import findings_in
 from evalqc.study.settings.presets import AUDIOMETRY
@@ -114,7 +114,7 @@ def test_a_fault_in_first_visits_is_not_told_as_the_opposite_one_in_their_return
 def test_a_fault_that_was_always_there_gains_no_onset_as_data_comes_in(audiograms):
     evidence = results_of(shifted(audiograms, "evaluator == 'E03'", 12)).evidence
     for night in (100, 150, 220, evidence.night):
-        (flag,) = judge_visits(evidence.visits, night, evidence.options).shifts
+        (flag,) = Ruling(evidence.visits.up_to(night), evidence.options).judgement.shifts
         assert flag.story.is_always
 
 

@@ -22,7 +22,7 @@ def test_the_example_runs_and_each_of_its_figures_is_the_rules():
     data, columns = example.globs["data"], example.globs["columns"]
     known = evalqc.find_outliers(data[data["date"] <= example.globs["first"]["date"][0]], **columns)._evidence
     ruling = Ruling(known.visits, replace(known.options, nightly=True, spread="auto"))
-    (track,), (flag,) = ruling.track(ruling.search)["evaluator"], ruling.shifts
+    (track,), (flag,) = ruling.search.track()["evaluator"], ruling.judgement.shifts
     series, story, kg = track.series, flag.story, track.model.residuals.units[0]
 
     inside, rest = (
@@ -33,8 +33,8 @@ def test_the_example_runs_and_each_of_its_figures_is_the_rules():
     (prior,) = priors[(stretches.first == story.first) & (stretches.stop == story.end)]
     ratio = np.exp(evidence.log_likelihood_ratio(contrast, series.size, one_sided=False))
     figures = {
-        "Mean score in the stretch": kg * inside.pulls / inside.weights,
-        "Mean score before it": kg * rest.pulls / rest.weights,
+        "Mean score in the stretch": kg * inside.weighted / inside.weights,
+        "Mean score before it": kg * rest.weighted / rest.weights,
         "Spread": kg * series.spread,
         "Expected offset": kg * contrast.offset,
         "Contrast": kg * contrast.mean,

@@ -111,16 +111,16 @@ def _score_sizes(model: Model, sizes: Floats, features: Sequence[Feature]) -> Sc
         alike &= typical > 0
         logs, gains = np.where(alike, np.log(ratio(sizes, typical) + _LOG_OFFSET), logs), gains + alike
     logs *= [[-1 if feature.low_is_the_sign else 1] for feature in features]
-    pulls, weights, freedom, _ = bound_scores(logs, gains, np.zeros((len(logs), 1), dtype=bool), model.covariates)
+    weighted, weights, freedom, _ = bound_scores(logs, gains, np.zeros((len(logs), 1), dtype=bool), model.covariates)
     scatter = np.sqrt(1 / np.maximum(weights.max(axis=1, keepdims=True), 1e-6))
     return Scores(
-        pulls=pulls,
+        weighted=weighted,
         weights=weights,
         freedom=freedom,
         scatter=scatter,
         size=scatter,
         service=scatter,
-        skew=skew_of(pulls, weights, fitted),
+        skew=skew_of(weighted, weights, fitted),
         overlap=scatter,
         spread=np.nan * scatter,
         ordinary=ORDINARY * scatter,

@@ -31,7 +31,7 @@ class Departures:
     against: Against | None = None
     shares: Floats | None = None  # the share of each visit of the baseline that was taken off: a / k
     variances: Floats | None = None  # relative to those of other departures against the same kind of baseline
-    steady: Floats | None = None  # how much is left of a shift that the evaluator has always had
+    offset_share: Floats | None = None  # how much is left of a shift that the evaluator has always had
 
 
 def take_off_baselines(
@@ -74,7 +74,7 @@ def take_off_baselines(
         against=against,
         shares=shares,
         variances=1 + np.where(has_itself, -shares, shares),
-        steady=1 - shares * lost,
+        offset_share=1 - shares * lost,
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from evalqc.detect.arrays import TINY, Floats, Mask, count_in_rows, ratio
 from evalqc.detect.calibrated.scores import robust
 from evalqc.detect.calibrated.scores.covariates import Covariates, prepare_regression, regress
-from evalqc.detect.calibrated.thresholds import caution
+from evalqc.detect.calibrated.thresholds import t_inflation
 
 BOUND = 2.8  # in standard deviations of one score
 # In the same, the scale of the spread's prior: about 2 dB for an audiogram. For events, on the link's scale.
@@ -26,7 +26,7 @@ class ScoreCurve(NamedTuple):
     falling: Floats  # the slope below the median
     rising: Floats
     bound: Floats
-    factor: Floats  # by which gain x curve(deviate) is a pull
+    factor: Floats  # by which gain x curve(deviate) is a weighted score
     precision: Floats  # by which gain^2 is a weight
 
     def apply(self, deviates: Floats) -> Floats:
@@ -40,11 +40,11 @@ class ScoreCurve(NamedTuple):
 class Scores(NamedTuple):
     """Arrays are (channels, visits) or (channels, 1).
 
-    A score z has a weight w, and is kept as its pull w z. Where nobody is at fault z has mean 0 and variance 1 / w, and
+    A score z has a weight w, and is kept as w z. Where nobody is at fault z has mean 0 and variance 1 / w, and
     a shift of 1 adds 1 to it. Weight 0 means not measured.
     """
 
-    pulls: Floats
+    weighted: Floats
     weights: Floats
     freedom: Floats  # of the estimate of that variance
     scatter: Floats  # the standard deviation of the score of a first visit
@@ -55,14 +55,16 @@ class Scores(NamedTuple):
     spread: Floats  # between subjects, where it is given; otherwise NaN
     ordinary: Floats  # the scale of its prior
     widest: Floats  # the most that it can be
-    steady: Floats | None = None  # how much shows of a shift that the evaluator has always had; None for all of it
-    own: Floats | None = None  # the part of the pull that is its evaluator's own median
+    offset_share: Floats | None = (
+        None  # how much shows of a shift that the evaluator has always had; None for all of it
+    )
+    own: Floats | None = None  # the part of w z that is its evaluator's own median
     expected: Floats | None = None  # events
     trials: Floats | None = None  # for yes or no
 
 
 class Bounded(NamedTuple):
-    pulls: Floats
+    weighted: Floats
     weights: Floats
     freedom: Floats  # (channels, 1)
     curve: ScoreCurve
@@ -73,7 +75,7 @@ def bound_scores(
 ) -> Bounded:
     """A shift of 1 adds its gain to a deviate; a gain of 0 means not measured. `terms` were fitted to get them.
 
-    pull = gain curve(deviate) k / v and weight = gain^2 k^2 / v, where k is the curve's mean slope and v its variance.
+    w z = gain curve(deviate) k / v and w = gain^2 k^2 / v, where k is the curve's mean slope and v its variance.
     """
     seen, present = slice(covariates.fitted), gains > 0
     low, median, high = robust.quantiles(deviates[:, seen], present[:, seen], (0.1, 0.5, 0.9))
@@ -85,29 +87,29 @@ def bound_scores(
     weights, count = gains**2, count_in_rows(present[:, seen])[:, None]
     total = weights[:, seen].sum(axis=1, keepdims=True)
     curve = ScoreCurve(median, falling, rising, np.where(is_straight, np.inf, BOUND), median, median)
-    pulls = curve.apply(deviates)
-    inside = ratio(_dot(weights[:, seen], np.abs(pulls[:, seen]) < curve.bound), total)
+    weighted = curve.apply(deviates)
+    inside = ratio(_dot(weights[:, seen], np.abs(weighted[:, seen]) < curve.bound), total)
     slope = (falling + rising) / 2 * np.maximum(inside, 1 / 2)
 
-    pulls *= gains
+    weighted *= gains
     # Bounding leaves a little of the covariates behind.
-    left = regress(prepare_regression(covariates, present), pulls) @ covariates.design
-    pulls -= left.clip(-gains, gains, out=left)  # a rare level's slope rests on few visits
-    variance = ratio(_dot(pulls[:, seen], pulls[:, seen]), total)
+    left = regress(prepare_regression(covariates, present), weighted) @ covariates.design
+    weighted -= left.clip(-gains, gains, out=left)  # a rare level's slope rests on few visits
+    variance = ratio(_dot(weighted[:, seen], weighted[:, seen]), total)
     terms = terms + covariates.terms + _CURVE_TERMS
     freedom = np.maximum(count - terms + _CURVE_TERMS, 0)
-    factor = slope / np.maximum(variance, TINY) * (variance > _LEAST_WIDTH**2) * np.isfinite(caution(freedom))
-    pulls *= factor
+    factor = slope / np.maximum(variance, TINY) * (variance > _LEAST_WIDTH**2) * np.isfinite(t_inflation(freedom))
+    weighted *= factor
     weights *= factor * slope
-    for each in (pulls, weights):  # a model fits its own visits better than later ones
+    for each in (weighted, weights):  # a model fits its own visits better than later ones
         each[:, covariates.fitted :] /= 1 + 2 * terms / np.maximum(freedom, 1)
-    return Bounded(pulls, weights, freedom, curve._replace(factor=factor, precision=factor * slope))
+    return Bounded(weighted, weights, freedom, curve._replace(factor=factor, precision=factor * slope))
 
 
-def skew_of(pulls: Floats, weights: Floats, fitted: int) -> Floats:
+def skew_of(weighted: Floats, weights: Floats, fitted: int) -> Floats:
     """(channels, 1): sum of (w z)^3 over sum of w."""
-    pulls = pulls[:, :fitted]
-    return ratio(_dot(pulls * pulls, pulls), weights[:, :fitted].sum(axis=1, keepdims=True))
+    weighted = weighted[:, :fitted]
+    return ratio(_dot(weighted * weighted, weighted), weights[:, :fitted].sum(axis=1, keepdims=True))
 
 
 def _dot(first: Floats, second: Floats | Mask) -> Floats:

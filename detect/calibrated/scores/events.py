@@ -46,11 +46,11 @@ def fit_events(visits: Visits, covariates: Covariates, history: History | None, 
     prior = np.diag([1.0, *[_SLOPE_PRECISION] * covariates.terms])
     for _ in range(_ROUNDS):
         mean = family.mean(base + (coefficients @ design).clip(-_REACH, _REACH))
-        weights, pulls = size[seen] * family.variance(mean), events[seen] - size[seen] * mean
+        weights, weighted = size[seen] * family.variance(mean), events[seen] - size[seen] * mean
         totals = covariates.by_evaluator.sum(design * weights)
         shrunk = totals / (1 + totals[0])  # each evaluator has a level of their own, as in `regress`
         information = (design * weights) @ design.T - shrunk @ totals.T + prior
-        gradient = design @ pulls - shrunk @ covariates.by_evaluator.sum(pulls[None])[0] - prior @ coefficients
+        gradient = design @ weighted - shrunk @ covariates.by_evaluator.sum(weighted[None])[0] - prior @ coefficients
         coefficients += np.linalg.solve(information, gradient).clip(-_MOST_STEP, _MOST_STEP)
     linear = base + (coefficients @ covariates.design).clip(-_REACH, _REACH)
     groupings = [Grouping(visits.codes["site"] + 1, len(visits.names["site"]) + 1)]
@@ -90,12 +90,12 @@ def score_events(events: list[Events], family: Family, covariates: Covariates) -
 
 
 def event_scores(
-    pulls: Floats, weights: Floats, expected: Floats, trials: Floats, covariates: Covariates, size: float
+    weighted: Floats, weights: Floats, expected: Floats, trials: Floats, covariates: Covariates, size: float
 ) -> Scores:
-    ones, fitted = np.ones((len(pulls), 1)), weights[:, : covariates.fitted]
+    ones, fitted = np.ones((len(weighted), 1)), weights[:, : covariates.fitted]
     counts, totals = np.count_nonzero(fitted, axis=1), fitted.sum(axis=1)
     return Scores(
-        pulls=pulls,
+        weighted=weighted,
         weights=weights,
         freedom=np.maximum(counts[:, None] - covariates.terms, 0.0),
         scatter=np.sqrt(np.maximum(counts, 1) / np.maximum(totals, TINY))[:, None],

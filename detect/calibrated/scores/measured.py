@@ -18,7 +18,7 @@ from evalqc.detect.calibrated.scores.baselines import FIRST, PEERS, Departures
 from evalqc.detect.calibrated.scores.bounds import BOUND, ORDINARY, ScoreCurve, Scores, bound_scores, skew_of
 from evalqc.detect.calibrated.scores.covariates import Covariates, group_levels, predict_cautiously, prepare_regression
 from evalqc.detect.calibrated.scores.residuals import Residuals
-from evalqc.detect.calibrated.thresholds import LEAST_FREEDOM, caution
+from evalqc.detect.calibrated.thresholds import LEAST_FREEDOM, t_inflation
 from evalqc.detect.calibrated.visits import VISIT_NUMBERS, History, Visits
 from evalqc.study.parts import by_rows, parts_of
 
@@ -114,11 +114,11 @@ def score_shapes(
     terms = np.where(is_plain, 0, model.joint.sum())[:, None]
     parts = [bound_scores(each.values, each.gains, coarse, covariates, terms) for each in deviates]
     freedom = np.max([part.freedom for part in parts], axis=0)
-    pulls, weights, own, kept = [], [], [], np.zeros(freedom.shape)
+    weighted, weights, own, kept = [], [], [], np.zeros(freedom.shape)
     for stratum, each, part in zip(model.strata, deviates, parts, strict=True):
         # A new kind of baseline rests on few visits while the study as a whole has many.
-        trust = np.minimum(caution(np.maximum(freedom, LEAST_FREEDOM)) / caution(part.freedom), 1)
-        pulls.append(np.multiply(part.pulls, trust, out=part.pulls))
+        trust = np.minimum(t_inflation(np.maximum(freedom, LEAST_FREEDOM)) / t_inflation(part.freedom), 1)
+        weighted.append(np.multiply(part.weighted, trust, out=part.weighted))
         weights.append(np.multiply(part.weights, trust, out=part.weights))
         kept = kept + (weights[-1] * stratum.kept)[:, :fitted].sum(axis=1, keepdims=True)
         own += [] if each.own is None else [weights[-1] * each.own]
@@ -130,20 +130,20 @@ def score_shapes(
     entering = (
         shares if model.strata[0].precisions is None else np.where(is_plain[:, None], shares, _loadings(model, slots))
     )
-    total_pulls, total_weights = sum(pulls[1:], pulls[0]), sum(weights[1:], weights[0])
+    total_weighted, total_weights = sum(weighted[1:], weighted[0]), sum(weights[1:], weights[0])
     scores = Scores(
-        pulls=total_pulls + sum(own) if own else total_pulls,
+        weighted=total_weighted + sum(own) if own else total_weighted,
         weights=total_weights,
         freedom=freedom,
         scatter=scatter,
         size=(shares @ model.sizes)[:, None],
         service=(entering**2 @ model.services**2)[:, None],
-        skew=skew_of(total_pulls, total_weights, fitted),
+        skew=skew_of(total_weighted, total_weights, fitted),
         overlap=np.maximum(ratio(total_weights[:, :fitted].sum(axis=1, keepdims=True), kept), 1),
         spread=np.full(freedom.shape, np.nan),
         ordinary=ORDINARY * scatter,
         widest=np.full(freedom.shape, np.inf),
-        steady=mean_over_cells(model.departures.steady, model.departures.present, slots),
+        offset_share=mean_over_cells(model.departures.offset_share, model.departures.present, slots),
         own=sum(own[1:], own[0]) if own else None,
     )
     return scores, tuple(part.curve for part in parts)
