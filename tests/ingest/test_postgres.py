@@ -115,6 +115,8 @@ def test_a_query_that_timed_out_does_not_run_on(query, server):
     ("change", "error", "message"),
     [
         (("/postgres", "/postgres?sslmode=require"), SettingsError, r"was reached, but no encrypted \(TLS\)"),
+        (("/postgres", "/postgres?sslmode=yes"), SettingsError, "does not accept an option"),
+        (("/postgres", "/postgres?ssl_ca=ca.pem"), SettingsError, "the option `ssl_ca`.*sslrootcert"),
         ((PASSWORD, PASSWORD + "2"), SettingsError, "refused the user, password or database"),
         (("/postgres", "/tls"), SettingsError, "refused the user, password or database"),
     ],
@@ -136,6 +138,7 @@ def test_a_server_that_is_down_is_not_a_matter_of_tls(query):
     ("text", "message"),
     [
         ("SELECT age FROM visits", "does not know `age`"),
+        ("SELECT timeout_at FROM visits", r"does not know `timeout_at` \(code 42703\)"),
         ("DELETE FROM visits RETURNING *", "one SELECT"),
         ("SELECT by::int FROM visits", "one SELECT"),
     ],

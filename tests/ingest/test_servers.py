@@ -64,6 +64,7 @@ def test_the_same_rows_in_any_order_give_the_same_bytes(database, tmp_path):
     ("query", "message"),
     [
         ("SELECT age FROM t", "does not know `age`"),
+        ("SELECT timeout_at FROM t", r"does not know `timeout_at` \(code SQLITE_ERROR\)"),
         ("SELECT id, id FROM t", "two columns called `id`"),
         ("DELETE FROM t RETURNING id", "one SELECT"),
         ("SELECT json_extract('{}', id) FROM t", "refused extract.sql.query"),
@@ -102,6 +103,15 @@ def test_a_bad_url_is_explained_and_not_shown(url, message, tmp_path, monkeypatc
     assert "hunter2" not in whole_text(caught)
 
 
+HANDSHAKE_CUT_OFF = (
+    "[08001] TCP Provider: Error code 0x2746 (10054) (SQLDriverConnect); "
+    "[08001] Client unable to establish connection because of an error during handshakes before login (26)"
+)
+CERTIFICATE_REFUSED = (
+    "[08001] SSL Provider: [error:0A000086:SSL routines::certificate verify failed] (-1) (SQLDriverConnect)"
+)
+
+
 @pytest.mark.parametrize(
     ("dialect", "said", "message", "tries"),
     [
@@ -114,7 +124,13 @@ def test_a_bad_url_is_explained_and_not_shown(url, message, tmp_path, monkeypatc
         ("mssql", ("42000", "[42000] Das Kennwort ist abgelaufen. (18487) (SQLDriverConnect)"), "has expired", 1),
         ("mssql", ((18456, "用户 'qc' 登录失败。".encode()),), "user, password", 1),
         ("mssql", ("HYT00", "[HYT00] Login timeout expired (0) (SQLDriverConnect)"), "cannot be reached", 3),
+        ("mssql", ("08001", HANDSHAKE_CUT_OFF), r"cannot be reached \(code 10054, 26, 08001\)", 3),
+        ("mssql", ("08001", CERTIFICATE_REFUSED), r"no encrypted .*code 0A000086.*Encrypt", 1),
         ("oracle", (SimpleNamespace(code=28000),), "is locked", 1),
+        ("oracle", (SimpleNamespace(full_code="DPY-3001"),), r"thin mode.*\(code DPY-3001\)", 1),
+        ("oracle", (SimpleNamespace(full_code="DPY-3010"),), r"too old.*\(code DPY-3010\)", 1),
+        ("oracle", (SimpleNamespace(full_code="DPY-3015"),), r"old form.*set the password again", 1),
+        ("mysql", (9999, "The password server is starting"), r"connection .* failed \(code 9999\)", 3),
         ("other", (7, "Access denied for user 'qc'"), "user, password", 1),
     ],
 )
@@ -122,10 +138,31 @@ def test_a_refusal_is_known_by_its_code_and_not_tried_again(dialect, said, messa
     """SQLite's driver stands in for the others, with an error of their shape."""
     connect = mock.Mock(side_effect=sqlite3.OperationalError(*said))
     monkeypatch.setattr("sqlite3.dbapi2.connect", connect)
-    monkeypatch.setattr("sqlalchemy.dialects.sqlite.base.SQLiteDialect.name", dialect)
+    monkeypatch.setattr("sqlalchemy.URL.get_backend_name", lambda url: dialect)
     with pytest.raises((SettingsError, SourceUnavailableError), match=message):
         load(query_study(tmp_path, "SELECT 1", "sqlite://"))
     assert connect.call_count == tries
+
+
+@pytest.mark.parametrize(
+    ("said", "error", "message"),
+    [
+        (
+            "[42000] Der Dienst hat einen Fehler. (40197) (SQLExecDirectW)",
+            SourceUnavailableError,
+            "busy.*40197.*3 time",
+        ),
+        ("[42000] Cannot convert '(70732); x' to int. (245) (SQLExecDirectW)", InputError, r"\(code 245, 42000\)"),
+    ],
+)
+def test_a_failed_query_is_known_by_its_code_and_no_value_passes_for_one(said, error, message, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "sqlalchemy.engine.default.DefaultDialect.do_execute_no_params",
+        mock.Mock(side_effect=sqlite3.OperationalError("42000", said)),
+    )
+    monkeypatch.setattr("sqlalchemy.URL.get_backend_name", lambda url: "mssql")
+    with pytest.raises(error, match=message):
+        load(query_study(tmp_path, "SELECT 1", "sqlite://"))
 
 
 def test_a_missing_database_file_is_not_created(tmp_path):
