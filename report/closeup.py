@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from evalqc.extract.values.notations import hertz
 from evalqc.report.axes import shift_axis
 from evalqc.report.cards import rows_about
 from evalqc.report.chart import Axis, Chart, Curve, Numbers, Points, shortened, zero_line
@@ -17,6 +16,7 @@ from evalqc.report.svg import draw
 from evalqc.report.timeline import course_chart, pattern_chart
 from evalqc.report.wording import Wording
 from evalqc.study.cases.findings import Finding
+from evalqc.study.settings.frequencies import hertz
 from evalqc.study.words import capitalised
 
 CLOSEUP_TABLES = ("course", "profile", "fits", "pattern_figures")

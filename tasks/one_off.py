@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from evalqc.errors import SettingsError
-from evalqc.extract.proposal.audiogram import parse_column
+from evalqc.extract.values.audiograms import parse_column
 from evalqc.extract.values.notations import ear
 from evalqc.report.context import ReportContext
 from evalqc.report.page import render_report

@@ -23,7 +23,6 @@ from evalqc.expectations.demands import is_among
 from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USABLE, Checker, Screening, check_plainly
 from evalqc.extract.frames.source import FrameSource
 from evalqc.extract.measurements import Ingested, load, read_measurements
-from evalqc.extract.proposal.audiogram import parse_column
 from evalqc.extract.sources import Source
 from evalqc.extract.values import cells
 from evalqc.followup.repairs import made_before, repairs_in_force
@@ -181,24 +180,13 @@ def options_for(study: Study, *, nightly: bool) -> Options:
     return Options(
         covariates=study.columns.terms,
         scales=scales,
-        bands=_bands_of(study),
+        bands=study.bands,
         side_word=study.preset.side,
         nightly=nightly,
         entry_days=study.extract.entry_days,
         compact_covariance=compact,
         **settings,
     )
-
-
-def _bands_of(study: Study) -> tuple[tuple[str, ...], ...]:
-    """For each of the preset's bands, the outcomes whose name or first column gives a frequency within it."""
-    hertz = {}
-    for name in study.outcomes if study.preset.bands else ():
-        own = study.settings_of(name)
-        if found := parse_column(name) or parse_column(own.column or next(iter((own.sides or {}).values()))):
-            hertz[name] = found.hertz
-    bands = (tuple(name for name in hertz if low <= hertz[name] <= high) for low, high in study.preset.bands)
-    return tuple(dict.fromkeys(band for band in bands if len(band) > 1))
 
 
 def _scale_of(study: Study, outcome: str) -> Scale:

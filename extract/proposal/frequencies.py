@@ -6,11 +6,11 @@ import numpy as np
 
 from evalqc.extract import limits
 from evalqc.extract.names import some_of, words_of
-from evalqc.extract.proposal import audiogram
 from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.identities import guess_side
 from evalqc.extract.proposal.profiles import Profile
-from evalqc.extract.values import cells, notations
+from evalqc.extract.values import audiograms, cells
+from evalqc.study.settings.frequencies import frequency_name, hertz, is_frequency_column
 from evalqc.study.settings.presets import Preset
 
 _THRESHOLD = (r"threshold|thresh|thr|htl|dbhl|db", r"level|value|result")
@@ -23,31 +23,29 @@ def guess_wide(choices: Choices) -> bool:
     has_ear_column = any(profile.is_named("ear") and profile.distinct == 2 for profile in free.values())
     families = {
         name: family
-        for name, family in audiogram.families(numeric).items()
+        for name, family in audiograms.families(numeric).items()
         if len(family) > 2 or has_ear_column or all(len(sides) > 1 for sides in family.values())
     }
-    is_abbreviated = _abbreviates(choices, abbreviated := audiogram.families(numeric, in_kilohertz=True).get("", {}))
+    is_abbreviated = _abbreviates(choices, abbreviated := audiograms.families(numeric, in_kilohertz=True).get("", {}))
     if is_abbreviated and len(abbreviated) > len(families.get("", {})):
         families[""] = abbreviated
         example = next(iter(abbreviated[max(abbreviated)].values()))
-        choices.ask(
-            f"Is `{example}` the threshold at {audiogram.frequency_name(max(abbreviated))}, and so on? It is read so."
-        )
+        choices.ask(f"Is `{example}` the threshold at {frequency_name(max(abbreviated))}, and so on? It is read so.")
     if not families:
         return False
 
     def merit(name: str) -> tuple[bool, int, int]:
         filled = sum(int(free[column].filled.sum()) for sides in families[name].values() for column in sides.values())
-        return filled > 0, _rank(name, audiogram.PRESET_BY_FREQUENCY[min(families[name])]), filled
+        return filled > 0, _rank(name, audiograms.PRESET_BY_FREQUENCY[min(families[name])]), filled
 
     family = families[max(families, key=merit)]
-    choices.preset = audiogram.PRESET_BY_FREQUENCY[min(family)]
+    choices.preset = audiograms.PRESET_BY_FREQUENCY[min(family)]
     for frequency, sides in sorted(family.items()):
-        name, by_ear = audiogram.frequency_name(frequency), {s: sides[s] for s in ("right", "left") if s in sides}
+        name, by_ear = frequency_name(frequency), {s: sides[s] for s in ("right", "left") if s in sides}
         choices.add_outcome(name, by_ear or sides[None], *(free[column] for column in by_ear.values() or [sides[None]]))
     if any(isinstance(outcome, str) for outcome in choices.proposal.outcomes.values()):
         guess_side(choices, must_be_ears=False)
-    others = {name: column for name in numeric if name in free and (column := audiogram.parse_column(name))}
+    others = {name: column for name in numeric if name in free and (column := audiograms.parse_column(name))}
     for reason in (choices.preset.other_kind, "retests or other thresholds"):
         is_other_kind = reason == choices.preset.other_kind
         if names := [
@@ -69,16 +67,16 @@ def _abbreviates(choices: Choices, family: dict[float, dict[str | None, str]]) -
 
 def guess_preset(choices: Choices) -> None:
     """For outcomes that the user has named."""
-    columns = [audiogram.parse_column(profile.name) for profile in choices.value_columns]
+    columns = [audiograms.parse_column(profile.name) for profile in choices.value_columns]
     if all(column and column.side for column in columns) and columns[0]:
-        choices.preset = audiogram.PRESET_BY_FREQUENCY[columns[0].hertz]
+        choices.preset = audiograms.PRESET_BY_FREQUENCY[columns[0].hertz]
 
 
 def guess_long(choices: Choices, value: Profile | None = None) -> bool:
     for profile in choices.free.values():
-        if notations.is_frequency_column(profile.name) and profile.distinct <= limits.CATEGORY_LEVELS:
-            found = [notations.hertz(text, small_is_kilohertz=True) for text in profile.texts]
-            frequencies = [frequency for frequency in audiogram.PRESET_BY_FREQUENCY if frequency in found]
+        if is_frequency_column(profile.name) and profile.distinct <= limits.CATEGORY_LEVELS:
+            found = [hertz(text, small_is_kilohertz=True) for text in profile.texts]
+            frequencies = [frequency for frequency in audiograms.PRESET_BY_FREQUENCY if frequency in found]
             if len(frequencies) > len(set(found)) / 2:
                 return _by_frequency(choices, profile, found, frequencies, value)
     return False
@@ -94,11 +92,11 @@ def _by_frequency(
         value, *others = candidates
         if others:
             choices.ask(f"Is `{value.name}` the threshold? It could also be {some_of([each.name for each in others])}.")
-    choices.preset = audiogram.PRESET_BY_FREQUENCY[frequencies[0]]
+    choices.preset = audiograms.PRESET_BY_FREQUENCY[frequencies[0]]
     for frequency in frequencies:
         written = {"column": value.name, "where": {choices.take(column): int(frequency)}}
         own = value.only(cells.per_row(column.column, [each == frequency for each in found], False))
-        choices.add_outcome(audiogram.frequency_name(frequency), written, own)
+        choices.add_outcome(frequency_name(frequency), written, own)
     if not guess_side(choices, must_be_ears=False):
         choices.ask("Which column says left or right? Set `side` under [columns].")
     _keep_usual_kind(choices)

@@ -10,6 +10,7 @@ from evalqc.extract.values import cells, notations
 from evalqc.extract.values.cells import Cells
 from evalqc.study.settings import Study
 from evalqc.study.settings.conditions import condition_of
+from evalqc.study.settings.frequencies import hertz, is_frequency_column
 
 BLANK = ""
 
@@ -33,7 +34,7 @@ def filters_of(where: Mapping[str, Any], study: Study) -> tuple[Filter, ...]:
 
 def filter_key(text: str, column: str, study: Study) -> str:
     """What a filter compares, so that the spellings of one number, frequency or ear are equal."""
-    frequency = notations.hertz(text, small_is_kilohertz=notations.is_frequency_column(column))
+    frequency = hertz(text, small_is_kilohertz=is_frequency_column(column))
     if frequency is not None:
         return str(frequency)
     if re.fullmatch(r"-\d+\.?\d*", text, re.ASCII):

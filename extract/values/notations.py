@@ -1,4 +1,4 @@
-"""What a cell means: a measurement, no response, a missing value, an ear or a frequency."""
+"""What a cell means: a measurement, no response, a missing value or an ear."""
 
 import re
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from evalqc.extract.names import header_key, loose
+from evalqc.extract.names import loose
 from evalqc.extract.native.values import ERROR, UNCOMPUTED
 from evalqc.extract.values import cells
 from evalqc.extract.values.cells import Cells
@@ -48,8 +48,6 @@ _EARS = {
     **dict.fromkeys(("r", "right", "rt", "re", "ad", "a.d.", "od", "rightear", "rechts", "droite"), "right"),
 }
 SIDE_NAMES = ("ear", "side")
-_FREQUENCY = re.compile(r"(\d*\.?\d+)(k|khz|hz)?", re.ASCII)
-_HIGHEST_KILOHERTZ = 20
 
 
 def units_of(values: Values) -> tuple[str, ...]:
@@ -152,17 +150,3 @@ def _read_censored(text: str, values: Values) -> tuple[float, np.int8] | None:
 
 def ear(text: str) -> str | None:
     return _EARS.get(loose(text))
-
-
-def hertz(text: str, *, small_is_kilohertz: bool = False) -> float | None:
-    """8000, 8,000, 8k, 8 kHz and 8000 Hz are all 8000."""
-    spelled = re.sub(r"^([1-9]\d?)[.,](\d{3})(hz)$|^([1-9]\d?),(\d{3})$", r"\1\2\3\4\5", loose(text))
-    if not (match := _FREQUENCY.fullmatch(spelled.replace(",", "."))):
-        return None
-    number = float(match[1])
-    in_kilohertz = match[2] in ("k", "khz") or (small_is_kilohertz and not match[2] and number <= _HIGHEST_KILOHERTZ)
-    return round(number * 1000, 6) if in_kilohertz else number
-
-
-def is_frequency_column(name: str) -> bool:
-    return bool(re.search("freq|hz", header_key(name)))

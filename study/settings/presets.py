@@ -28,7 +28,6 @@ class Preset:
     lowest_ceiling: float = -math.inf  # and `>x` from here
 
     # What `init` goes by.
-    frequencies: tuple[int, ...] = ()  # in hertz, where the outcomes are frequencies
     no_response_codes: tuple[int, ...] = ()
     usual_words: str = ""  # a pattern for the kind of measurement that is usually checked
     other_words: str = ""  # and for the kind that is not
@@ -37,7 +36,8 @@ class Preset:
     summary: str = ""
 
     values: Mapping[str, float | str] = field(default_factory=dict)  # defaults for the study file's [values]
-    extended_frequencies: re.Pattern[str] | None = None  # in an outcome's name, columns or `where`
+    frequencies: tuple[int, ...] = ()  # in hertz, where the outcomes are frequencies
+    extended_frequencies: range = range(0)  # in hertz
     extended_minimum: float | None = None  # which takes the place of the minimum there
     bands: tuple[tuple[int, int], ...] = ()  # the lowest and highest of frequencies that go wrong together, in hertz
     min_shift: float = 0.0
@@ -81,7 +81,7 @@ AUDIOMETRY = Preset(
     curved_in_age=True,
     summary="-10 to 120 dB HL in steps of 5; understands NR, CNT and >110",
     values={"unit": "dB HL", "minimum": -10.0, "maximum": 120.0, "step": 5.0},
-    extended_frequencies=re.compile(r"(?<![\d.,])(9|1\d|20)(([.,_]\d)?[ _]?k|\d00(?!\d))", re.IGNORECASE),
+    extended_frequencies=range(9000, 21000, 100),
     extended_minimum=-20.0,
     bands=((0, 1000), (500, 2000), (3000, 6000), (3000, 16000), (6000, 16000)),
     min_shift=3.0,

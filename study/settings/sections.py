@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field, create_model, field_validator, model
 from evalqc.study.settings.alerts import Alerts
 from evalqc.study.settings.base import FROM_ENVIRONMENT, Section
 from evalqc.study.settings.extract import Columns, Extract
+from evalqc.study.settings.frequencies import is_frequency_column, mentions
 from evalqc.study.settings.options import OPTIONS, DetectionOptions, Option
 from evalqc.study.settings.outcomes import Outcome, OutcomeSettings, OutcomeValues, Values, in_full
 from evalqc.study.settings.presets import Preset
@@ -142,11 +143,29 @@ class Study(Section):
     def values_of(self, outcome: str) -> OutcomeValues:
         """The kind, codes, range, step and unit that hold for one outcome."""
         own, values = in_full(self.outcomes.get(outcome, outcome)), self.values
-        extended = self.preset.extended_frequencies
-        names = [outcome, own.column or "", *(own.sides or {}).values(), *map(str, own.where.values())]
-        if extended and values.minimum == self.preset.values["minimum"] and extended.search(" / ".join(names)):
+        is_extended = self.hertz_of(outcome) in self.preset.extended_frequencies
+        if is_extended and values.minimum == self.preset.values["minimum"]:
             values = values.model_copy(update={"minimum": self.preset.extended_minimum})
         return own.overriding(values)
+
+    def hertz_of(self, outcome: str) -> int:
+        """The frequency that the outcome's name gives, or else its columns or its `where`; 0 if none does."""
+        if not self.preset.frequencies:
+            return 0
+        own = in_full(self.outcomes.get(outcome, outcome))
+        names = dict.fromkeys([outcome, own.column or "", *(own.sides or {}).values()], False)
+        names |= {str(value): is_frequency_column(column) for column, value in own.where.items()}
+        found = (round(each.hertz) for name in names for each in mentions(name, small_is_kilohertz=names[name]))
+        return next(
+            (each for each in found if each in self.preset.frequencies or each in self.preset.extended_frequencies), 0
+        )
+
+    @property
+    def bands(self) -> tuple[tuple[str, ...], ...]:
+        """For each of the preset's bands, the outcomes whose frequency lies within it."""
+        hertz = {name: found for name in self.outcomes if (found := self.hertz_of(name))}
+        bands = (tuple(name for name in hertz if low <= hertz[name] <= high) for low, high in self.preset.bands)
+        return tuple(dict.fromkeys(band for band in bands if len(band) > 1))
 
     @property
     def min_shift(self) -> float:

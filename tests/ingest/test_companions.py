@@ -104,6 +104,12 @@ def test_extended_high_frequencies_have_a_lower_floor(tmp_path):
     assert [study.values_of(name).minimum for name in outcomes] == [-10, -20, -20, -10, -10]
 
 
+@pytest.mark.parametrize("name", ["12500 Hz", "12,500 Hz", "12.500 Hz", "12 500 Hz", "12,5 kHz", "ehf_12_5k", "R12500"])
+def test_each_spelling_of_a_frequency_gets_its_floor_and_its_band(tmp_path, name):
+    study = study_in(tmp_path, outcomes={"500 Hz": "a", "8 kHz": "b", name: "c"})
+    assert (study.values_of(name).minimum, study.bands) == (-20, (("8 kHz", name),))
+
+
 def test_frequencies_are_put_in_bands(tmp_path):
     outcomes = {"500 Hz": "a", "1 kHz": "b", "4000": "c", "top": {"right": "R8000", "left": "L8000"}, "speech": "d"}
     assert options_for(study_in(tmp_path, outcomes=outcomes), nightly=True).bands == (

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from evalqc.cli import app
 from evalqc.errors import InputError, SettingsError
 from evalqc.extract.measurements import load
-from evalqc.extract.proposal.audiogram import parse_column
+from evalqc.extract.values.audiograms import parse_column
 from evalqc.study.settings import load_study
 from evalqc.tasks.one_off import one_off_study
 from support import outside_data

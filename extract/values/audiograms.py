@@ -4,23 +4,17 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from evalqc.extract.values.notations import ear, hertz
+from evalqc.extract.values.notations import ear
+from evalqc.study.settings.frequencies import mentions
 from evalqc.study.settings.presets import PRESETS
 
 PRESET_BY_FREQUENCY = {float(frequency): preset for preset in PRESETS.values() for frequency in preset.frequencies}
-
-_FREQUENCY = re.compile(r"(?<![\d.])(?P<number>\d*[.,]?\d+)[ _]?(?P<unit>khz|hz|k)?(?P<repeat>(?<=k)\d)?")
-_HALF_KILOHERTZ = re.compile(r"(?<!\d)([01])_(125|25|5|75)(?=_?k)")  # where a name cannot hold a point: 0_5k
 
 
 class AudiogramColumn(NamedTuple):
     family: str  # what is left of the name, which sets air conduction apart from bone or from a retest
     hertz: float
     side: str | None
-
-
-def frequency_name(frequency: float) -> str:
-    return f"{frequency / 1000:g} kHz" if frequency >= 1000 else f"{frequency:g} Hz"
 
 
 def families(names: Iterable[str], *, in_kilohertz: bool = False) -> dict[str, dict[float, dict[str | None, str]]]:
@@ -34,14 +28,10 @@ def families(names: Iterable[str], *, in_kilohertz: bool = False) -> dict[str, d
 
 def parse_column(name: str, *, in_kilohertz: bool = False) -> AudiogramColumn | None:
     """With `in_kilohertz`, `left2` is at 2 kHz, and `left5` or `left05` at 500 Hz."""
-    text = _HALF_KILOHERTZ.sub(r"\1.\2", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-y])", "_", name).lower())
-    for match in _FREQUENCY.finditer(text):
-        frequency = hertz(match["number"] + (match["unit"] or ""), small_is_kilohertz=in_kilohertz)
-        if in_kilohertz and frequency == 5000:
-            frequency = 500.0
+    for mention in mentions(name, small_is_kilohertz=in_kilohertz):
+        frequency = 500.0 if in_kilohertz and mention.hertz == 5000 else mention.hertz
         if frequency in PRESET_BY_FREQUENCY:
-            before, after = (re.findall(r"[^\W_]+", part) for part in (text[: match.start()], text[match.end() :]))
-            side, rest = _split_side([*after, *before])
+            side, rest = _split_side(mention.words)
             return AudiogramColumn(" ".join(rest), frequency, side)
     return None
 
