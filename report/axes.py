@@ -1,4 +1,4 @@
-"""Axes with round ticks, few enough for a phone."""
+"""Axes with ticks from matplotlib's locators, few enough for a phone."""
 
 import datetime as dt
 import math
@@ -29,17 +29,18 @@ def figure_axis(title: str, values: ArrayLike, *, shares: bool) -> Axis:
     return Axis(title, low, high, [(tick, f"{100 * tick:.4g}%" if shares else _abbreviated(tick)) for tick in ticks])
 
 
+def level_axis(title: str, values: ArrayLike) -> Axis:
+    """Around the values, for a measurement whose zero is of no interest."""
+    middle = float(np.nanmedian(np.asarray(values, dtype=float)))
+    low, high = (middle + end for end in _span(np.asarray(values, dtype=float) - middle, 0.0))
+    return Axis(title, low, high, [(tick, _abbreviated(tick)) for tick in _round_numbers(low, high)])
+
+
 def ratio_axis(title: str, ratios: Numbers, *, reach: float) -> Axis:
     """Logarithmic, and at least `reach` either side of 1. 0 and infinity get a tick of their own at the ends."""
     with np.errstate(divide="ignore"):
         low, high = _span(np.log(ratios), reach)
-    decades = 10.0 ** np.arange(math.floor(low / math.log(10)), math.ceil(high / math.log(10)) + 1)
-    width = math.exp(high - low)
-    if width < _NARROW_RATIO:
-        candidates = _round_numbers(math.exp(low), math.exp(high)) if width < 2.5 else [0.2, 0.5, 0.7, 1, 1.5, 2, 3, 5]
-    else:
-        candidates = np.outer(decades, (1, 2, 5) if width < _WIDE_RATIO else (1,)).ravel().tolist()
-    ticks = [(math.log(tick), f"{tick:g}") for tick in candidates if low <= math.log(tick) <= high]
+    ticks = _log_ticks(math.exp(low), math.exp(high))
     step = 0.15 * (high - low)
     if (ratios == 0).any():
         ticks, low = [(low - step, "0"), *ticks], low - 1.3 * step
@@ -50,11 +51,7 @@ def ratio_axis(title: str, ratios: Numbers, *, reach: float) -> Axis:
 
 def caseload_axis(caseloads: Numbers, title: str = "Participants") -> Axis:
     low, high = caseloads.min() / 1.15, caseloads.max() * 1.15
-    if high / low < _NARROW_RATIO:
-        locator: ticker.Locator = ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=high > 2, min_n_ticks=1)
-    else:
-        locator = ticker.LogLocator(subs=(1, 2, 5) if high / low < _WIDE_RATIO else (1,), numticks=10)
-    ticks = [(math.log(tick), f"{tick:,.10g}") for tick in locator.tick_values(low, high) if low <= tick <= high]
+    ticks = _log_ticks(low, high, integer=high > 2)
     return Axis(f"{title} (log scale)", math.log(low), math.log(high), ticks)
 
 
@@ -89,6 +86,14 @@ def _round_numbers(low: float, high: float) -> list[float]:
     power = 10.0 ** math.floor(math.log10(high - low))  # the locator takes a very short span for none
     ticks = ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low / power, high / power)
     return [tick for tick in (round(float(each), 9) * power for each in ticks) if low <= tick <= high]
+
+
+def _log_ticks(low: float, high: float, *, integer: bool = False) -> list[tuple[float, str]]:
+    if high / low < _NARROW_RATIO:
+        locator: ticker.Locator = ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=integer, min_n_ticks=1)
+    else:
+        locator = ticker.LogLocator(subs=(1, 2, 5) if high / low < _WIDE_RATIO else (1,), numticks=10)
+    return [(math.log(tick), f"{tick:,.10g}") for tick in locator.tick_values(low, high) if low <= tick <= high]
 
 
 def _abbreviated(tick: float, plus: str = "") -> str:

@@ -1,4 +1,8 @@
-"""A picture described in the data's own coordinates, for the page and for matplotlib to draw alike."""
+"""Every picture is a Chart, described in the data's own coordinates.
+
+svg.py puts one on a page, where it fits any width and its text keeps its size. figures.py hands the same Chart to
+matplotlib, for the API.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -50,6 +54,15 @@ class Curve(NamedTuple):
     y: ArrayLike
 
 
+class Band(NamedTuple):
+    """A shaded rectangle behind everything else: a stretch of days, or a range of values."""
+
+    style: str  # case, or usual
+    legend: str
+    x: tuple[float, float]
+    y: tuple[float, float]
+
+
 class Label(NamedTuple):
     """A point's name. All places are shares of the axes; the text stands at `text_y`, towards the middle."""
 
@@ -67,6 +80,7 @@ class Chart:
     y: Axis
     points: Sequence[Points]
     curves: Sequence[Curve] = ()
+    bands: Sequence[Band] = ()
     labels: Sequence[Label] = ()
     sideways: bool = False  # names down the y axis, intervals along x
 

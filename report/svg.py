@@ -6,7 +6,7 @@ import numpy as np
 from markupsafe import Markup
 from numpy.typing import ArrayLike
 
-from evalqc.report.chart import Chart, Numbers, Points
+from evalqc.report.chart import Band, Chart, Numbers, Points
 from evalqc.report.templating import render
 
 _CROWD = 100  # more points than this are drawn as one path of small dots
@@ -38,6 +38,10 @@ class _Canvas:
                 steps.append(f"{pen}{across} {down}")
             pen = "L" if np.isfinite(across + down) else "M"
         return "".join(steps)
+
+    def outline(self, band: Band) -> str:
+        (left, right), (bottom, top) = self.x(band.x).clip(0, 100), self.y(band.y).clip(0, 100)
+        return f"M{left} {bottom}H{right}V{top}H{left}Z"
 
     def dots(self, points: Points) -> str:
         return "".join(f"M{across} {down}h.01" for across, down in dict.fromkeys(self.places(points.x, points.y)))
