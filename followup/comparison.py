@@ -66,7 +66,7 @@ def rests_on_same_data(now: Finding, known: Finding) -> bool:
 
 
 def _involves(finding: Finding, other: Finding) -> bool:
-    return other.subject.name in getattr(finding, f"{other.subject.kind}s")
+    return other.subject.name in getattr(finding, f"{other.subject.kind}s", ())
 
 
 def _size_of(finding: Finding) -> float:

@@ -16,7 +16,7 @@ from evalqc.study.store.artifacts import read_table
 from evalqc.study.store.ledger import Ledger
 from evalqc.study.store.names import Renames, rename_table
 from evalqc.study.store.repairs import Repair
-from evalqc.study.subject import Subject
+from evalqc.study.subject import WHOLE_STUDY, Subject
 
 _VISIT = ["participant", "evaluator", "occasion"]
 
@@ -44,6 +44,8 @@ def declared_renames(study: Study, cases: Sequence[Case]) -> Renames:
 
 
 def made_by(measurements: pd.DataFrame, subject: Subject) -> Mask:
+    if subject == WHOLE_STUDY:
+        return np.ones(len(measurements), dtype=bool)
     return (measurements[subject.kind] == subject.name).to_numpy()
 
 

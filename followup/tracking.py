@@ -8,7 +8,8 @@ from evalqc.expectations.screening import AFTER_AS_OF, USABLE, WITHOUT_VALUE
 from evalqc.followup.comparison import began_since, goes_on, is_clearly_worse, rests_on_same_data, were_changed
 from evalqc.report.wording import Wording
 from evalqc.study.cases.case import DEVICE_FAULT, Case, evidence_of, latest_by_subject, merge_rows, read_cases
-from evalqc.study.cases.findings import SHIFT, Finding, findings_to_check
+from evalqc.study.cases.findings import Finding, findings_to_check
+from evalqc.study.cases.kinds import SHIFT
 from evalqc.study.cases.windows import estimated_windows
 from evalqc.study.store.artifacts import read_table
 from evalqc.study.store.names import rename_table, renames_since

@@ -9,7 +9,8 @@ import pandas as pd
 from evalqc.detect.calibrated.patterns import title_of
 from evalqc.extract.names import natural_key
 from evalqc.report.coverage import coverage_of
-from evalqc.study.cases.findings import SHIFT, Finding, findings_in
+from evalqc.study.cases.findings import Finding, findings_in
+from evalqc.study.cases.kinds import SHIFT
 from evalqc.study.words import listing
 
 # Each mark's style and meaning, most pressing first.

@@ -20,7 +20,7 @@ _PATTERN_SIZES = ("observed", "seen", "statistic")
 
 def withhold_size(finding: Finding) -> Finding:
     """The finding without its figures, if they rest on one participant."""
-    if finding.participants >= FEWEST_PARTICIPANTS:
+    if finding.participants >= FEWEST_PARTICIPANTS or finding.kind.source != "participants":
         return finding
     return dataclasses.replace(
         finding, shift=math.nan, lower=math.nan, upper=math.nan, observed=math.nan, ratio=math.nan, shifts=(), seen=None

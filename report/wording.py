@@ -7,15 +7,23 @@ from typing import Self
 
 from evalqc.report.privacy import withhold_size
 from evalqc.study.cases.findings import Finding, when
+from evalqc.study.cases.kinds import SHIFT
 from evalqc.study.settings import Study
 from evalqc.study.settings.presets import GENERAL, Preset
+from evalqc.study.subject import WHOLE_STUDY
 from evalqc.study.words import capitalised, counted, day, listing
 
 _WITHHELD = "stands out, but on too little data for a size to be shown"
-_SITE_CHECKLIST = (
-    "Ask what the whole site shares: its room, equipment, calibration service, protocol and data entry.",
-    "Ask whether the site sees different participants from before, or from the other sites.",
-)
+_SHARED_CHECKLISTS = {  # these steps come first, by the kind of subject
+    "site": (
+        "Ask what the whole site shares: its room, equipment, calibration service, protocol and data entry.",
+        "Ask whether the site sees different participants from before, or from the other sites.",
+    ),
+    "study": (
+        "Ask what changed for everyone: a service visit, software, a batch of parts, the protocol or the export.",
+        "Ask whether the study now sees different participants. If the change was meant, record it as intended.",
+    ),
+}
 _EVENT_UNIT = "events per measurement"
 _EVENT_CHECKLIST = (
     "Compare some of the records with their source, those without an event too.",
@@ -46,8 +54,12 @@ class Wording:
         distinct = set(units.values())
         return cls(distinct.pop() if len(distinct) == 1 else "", study.preset, units, study.alerts.checklist or ())
 
-    def on(self, outcome: str) -> Self:
-        return replace(self, unit=self.units.get(outcome, self.unit))
+    def on(self, outcome: str, finding: Finding | None = None) -> Self:
+        """A case's `finding` keeps the unit that it was made in."""
+        unit = finding.unit_by_outcome.get(outcome) if finding else None
+        return replace(
+            self, unit=self.preset.shift_units.get(unit, unit) if unit else self.units.get(outcome, self.unit)
+        )
 
     @property
     def evaluator(self) -> str:
@@ -68,7 +80,7 @@ class Wording:
 
     def subject(self, evaluator: str | None, device: str | None, site: str | None = None) -> str:
         if evaluator is None and device is None:
-            return f"site {site}"
+            return WHOLE_STUDY.name if site is None else f"site {site}"
         return f"{self.device} {device}" if evaluator is None else f"{self.evaluator} {evaluator}"
 
     def side(self, side: str) -> str:
@@ -88,13 +100,13 @@ class Wording:
     def headline(self, finding: Finding) -> str:
         """What follows the subject's name, such as `reads 9.8 dB high`."""
         finding = withhold_size(finding)
-        if not finding.is_shift:
+        if finding.kind.voice == "own words":
             return finding.headline or "shows an unusual pattern"
         if math.isnan(finding.shift):
             return _WITHHELD
-        if finding.seen:
+        if finding.kind.voice == "events":
             return f"{_tense(finding, 'records', 'recorded')} too {'many' if finding.shift > 0 else 'few'} events"
-        words, reads = self.on(finding.outcome), _tense(finding, "reads", "read")
+        words, reads = self.on(finding.outcome, finding), _tense(finding, "reads", "read")
         size, direction = words.amount(abs(finding.shift)), "high" if finding.shift > 0 else "low"
         return f"{reads} {size} {direction}" if words.unit else f"{reads} {direction} by {size}"
 
@@ -102,14 +114,14 @@ class Wording:
         """The evidence in one line, without the subject's name."""
         finding = withhold_size(finding)
         headline = capitalised(self.headline(finding))
-        if not finding.is_shift:
+        if finding.kind.voice == "own words":
             return " ".join(filter(None, [f"{headline}.", finding.seen]))
         if math.isnan(finding.shift):
             return f"{headline}."
         period = f"{when(finding.onset, finding.until)}{', and growing' if finding.drifting else ''}"
         others = _other_outcomes(finding)
         many = f"{len(others)} more {self.preset.outcomes} are affected."
-        seen = f": {finding.seen.partition(' (')[0]}" if finding.seen else ""
+        seen = f": {_events_counted(finding)}" if finding.kind.voice == "events" else ""
         return " ".join(
             [f"{headline} {self._place(finding)}{period}{seen}.", *([many] if len(others) > 2 else self._also(finding))]
         )
@@ -117,7 +129,7 @@ class Wording:
     def evidence(self, finding: Finding) -> list[str]:
         """What was seen, as sentences: size, place, time, and what can and cannot be told of its source."""
         finding = withhold_size(finding)
-        if finding.is_shift and not math.isnan(finding.shift):
+        if finding.kind.voice != "own words" and not math.isnan(finding.shift):
             seen = [self._size(finding), *self._also(finding), *self._history(finding)]
         else:
             who = capitalised(self.subject(*finding.subject))
@@ -127,13 +139,15 @@ class Wording:
     def action(self, finding: Finding) -> str:
         """Such as `Check audiometer D33 (audiologist A33)`."""
         subject = self.subject(*finding.subject)
-        if finding.is_shift and finding.seen and finding.subject.kind != "device":
+        if finding.kind.voice == "events" and finding.subject.kind != "device":
             return f"Check how {subject} records {finding.outcome}"
+        if finding.subject == WHOLE_STUDY:
+            return "Check what has changed in the whole study"
         if finding.subject.kind == "site":
             return f"Check the equipment and procedures at {subject}"
         if finding.subject.kind == "device":
             return f"Check {subject}"
-        if not finding.is_shift:
+        if not finding.kind.points_to_device:
             return f"Check the procedure and equipment of {subject}"
         if finding.follows == "person" or not (finding.devices or self.preset.always_has_device):
             return f"Check the technique and equipment of {subject}"
@@ -142,19 +156,23 @@ class Wording:
         return f"Check the {self.device}{'s' if finding.devices else ''} of {subject}"
 
     def checklist(self, finding: Finding) -> tuple[str, ...]:
-        if finding.is_shift:
-            steps = self.own_checklist or (_EVENT_CHECKLIST if finding.seen else self.preset.checklist)
-        else:
+        if finding.kind.family != SHIFT:
             from evalqc.detect.calibrated.patterns import checklist_of  # slow to import, and seldom needed
 
             steps = tuple(checklist_of(finding.pattern))
-        return (*_SITE_CHECKLIST, *steps) if finding.subject.kind == "site" else steps
+        elif finding.kind.voice == "events":
+            steps = self.own_checklist or _EVENT_CHECKLIST
+        elif finding.follows == "person":
+            steps = (*self.preset.technique_checklist, *self.own_checklist)
+        else:
+            steps = self.own_checklist or self.preset.checklist
+        return (*_SHARED_CHECKLISTS.get(finding.subject.kind, ()), *steps)
 
     def _place(self, finding: Finding) -> str:
         side = f", {self.side(finding.side)} only" if finding.side else ""
         alike = _alike(finding)
         is_all = finding.all_outcomes and len(alike) == len(finding.outcomes)
-        preposition = "for" if finding.seen else self.preset.preposition
+        preposition = "for" if finding.kind.voice == "events" else self.preset.preposition
         return f"{preposition} {f'all {self.preset.outcomes}' if is_all else listing(alike)}{side}"
 
     def _also(self, finding: Finding) -> list[str]:
@@ -163,23 +181,24 @@ class Wording:
         if not all(math.isfinite(sizes.get(outcome, math.nan)) for outcome in others):
             return [f"Also affected: {listing(others)}."]
         parts = [
-            f"{self.on(outcome).amount(abs(sizes[outcome]))} {'higher' if sizes[outcome] > 0 else 'lower'} "
+            f"{self.on(outcome, finding).amount(abs(sizes[outcome]))} {'higher' if sizes[outcome] > 0 else 'lower'} "
             f"{self.preset.preposition} {outcome}"
             for outcome in others
         ]
         return [f"Also {listing(parts)}."] if parts else []
 
     def _size(self, finding: Finding) -> str:
-        words, is_high = self.on(finding.outcome), finding.shift > 0
+        words, is_high = self.on(finding.outcome, finding), finding.shift > 0
         who = capitalised(self.subject(*finding.subject))
-        if finding.seen:
+        if finding.kind.voice == "events":
             return f"{who} {self.headline(finding)} {self._place(finding)}: {finding.seen}."
         low, high = (finding.lower, finding.upper) if is_high else (-finding.upper, -finding.lower)
         others = "the other sites" if finding.subject.kind == "site" else "the others"
         against = f"than {others} {self._place(finding)}"
         if finding.basis == "changed":
             past = _tense(finding, "before", "on other days")
-            against = f"than {past} {self._place(finding)}, beyond any change in {others}"
+            beyond = "" if finding.subject == WHOLE_STUDY else f", beyond any change in {others}"
+            against = f"than {past} {self._place(finding)}{beyond}"
         return (
             f"{who} {_tense(finding, 'reads', 'read')} {words.amount(abs(finding.shift))} "
             f"{'higher' if is_high else 'lower'} {against} "
@@ -212,12 +231,17 @@ class Wording:
         return sentences
 
     def _attribution(self, finding: Finding) -> list[str]:
-        what, people = "shift" if finding.is_shift else "pattern", listing(finding.evaluators)
+        what, people = "shift" if finding.kind.has_size else "pattern", listing(finding.evaluators)
+        if finding.kind.is_witness:
+            return []
+        if finding.subject == WHOLE_STUDY:
+            groups = {"Clearly moved": finding.moved, "Did not move": finding.unmoved}
+            return [f"{label}: {listing(names)}." for label, names in groups.items() if names]
         if finding.subject.kind == "site":
             shared = f"The {what} belongs to the site as a whole, not to any one of its {self.evaluator}s."
             return [shared] if len(finding.evaluators) > 1 else []
         if finding.subject.kind == "device" and finding.follows == "inseparable":
-            return [f"The data cannot tell the {self.device} from those who used it: {people}."]
+            return [f"The data cannot tell the {self.device} from those who used it{f': {people}' if people else ''}."]
         if finding.subject.kind == "device":
             return [f"The {what} follows the {self.device}{f', which was used by {people}' if people else ''}."]
         if not finding.devices:
@@ -228,6 +252,14 @@ class Wording:
         if finding.follows == "person":
             return [f"The {what} follows the person, not {devices}."]
         return [f"The data cannot tell the person from {devices}."]
+
+
+def _events_counted(finding: Finding) -> str:
+    expected = finding.expected
+    figure = f"{expected:,.0f}" if expected >= 10 else f"{expected:.1f}" if expected >= 1 else f"{expected:.2g}"
+    return (
+        f"{counted(round(finding.observed), 'event')} in {finding.participants:,} people, where {figure} were expected"
+    )
 
 
 def _other_outcomes(finding: Finding) -> list[str]:

@@ -24,6 +24,7 @@ from evalqc.detect.simulation.dealing import deal_batches
 from evalqc.detect.simulation.faults import PlantedFault, Planter
 from evalqc.study.cases.findings import Finding, findings_in
 from evalqc.study.cases.windows import Window
+from evalqc.study.subject import WHOLE_STUDY
 
 
 class SimulatedRun(NamedTuple):
@@ -41,7 +42,7 @@ def without_faults(dataset: Dataset, tonight: Results) -> Dataset:
     """
     findings = [*findings_in(tonight.table("flags")), *findings_in(tonight.table("patterns"))]
     for finding in findings:
-        if not (finding.is_shift and finding.evaluator and not (finding.side or finding.onset or finding.until)):
+        if not (finding.kind.has_size and finding.evaluator and not (finding.side or finding.onset or finding.until)):
             dataset = dataset.where(partial(_is_outside, finding))
     return dataset
 
@@ -49,7 +50,7 @@ def without_faults(dataset: Dataset, tonight: Results) -> Dataset:
 def _is_outside(finding: Finding, rows: pd.DataFrame) -> pd.Series:
     window, subject = Window.estimated_by(finding), finding.subject
     before, after = rows["date"] < pd.Timestamp(window.first), rows["date"] > pd.Timestamp(window.last)
-    return (rows[subject.kind] != subject.name).fillna(True) | before | after
+    return before | after | (subject != WHOLE_STUDY and (rows[subject.kind] != subject.name).fillna(True))
 
 
 def level_evaluators(rows: pd.DataFrame, results: Results) -> tuple[pd.DataFrame, tuple[float, ...]]:

@@ -71,7 +71,7 @@ def case_message(
             steps = (f"{number}. {step}" for number, step in enumerate(words.checklist(finding), start=1))
             paragraphs.append("\n".join([_PAST_CHECK if finding.until else "What to check:", *steps]))
     # Nobody is retested for a fault in how events are recorded.
-    lasting = [finding for finding in findings if not finding.until and not (finding.is_shift and finding.seen)]
+    lasting = [finding for finding in findings if not finding.until and finding.kind.voice != "events"]
     if is_for_the_checker and meanwhile(study) and lasting:
         paragraphs.append(f"Until the check:\n{meanwhile(study)}")
     if not case.is_confirmed:
@@ -139,7 +139,7 @@ def _leading(case: Case, kind: str, findings: list[Finding]) -> Finding:
 def _what_is_due(study: Study, case: Case, finding: Finding) -> str:
     if case.is_confirmed:
         return "a fault was found, and " + ("it is over" if finding.until or case.ended else "no repair is recorded")
-    is_of_events = finding.is_shift and finding.seen
+    is_of_events = finding.kind.voice == "events"
     if finding.until:
         since = f" from about {day(finding.onset)}" if finding.onset else ""
         who = f"{counted(finding.participants, 'participant')} measured{since} until about {day(finding.until)}"

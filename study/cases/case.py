@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from evalqc.study.cases.findings import SHIFT, Finding
+from evalqc.study.cases.findings import Finding
+from evalqc.study.cases.kinds import SHIFT
 from evalqc.study.cases.outbox import day_of
 from evalqc.study.store.ledger import Entry, Ledger
 from evalqc.study.store.names import Renames, chain_renames, rename_finding, rename_subject, renames_since
@@ -92,6 +93,8 @@ class Case:
     @property
     def sites(self) -> tuple[str, ...]:
         """Where its measurements were made, which decides who may see it."""
+        if not any(self.subject):
+            return ()
         named = [self.site, *(site for row in self.rows for site in row.get("sites") or ())]
         return tuple(dict.fromkeys(filter(None, named)))
 

@@ -1,4 +1,4 @@
-"""A finding: what the statistics saw in one subject, as a run's tables and the ledger hold it."""
+"""A finding: what was seen in one subject, as a run's tables and the ledger hold it."""
 
 import dataclasses
 import datetime as dt
@@ -9,15 +9,19 @@ from typing import Any, Self
 
 import pandas as pd
 
+from evalqc.study.cases.kinds import EVENTS, SHIFT, FindingKind, kind_called
 from evalqc.study.subject import Subject
 from evalqc.study.words import day
 
-SHIFT = "shift"
+FINDING_TABLES = ("flags", "patterns")  # those whose rows open cases
 
-_LISTS = ("outcomes", "detectors", "devices", "evaluators", "sites")
+_LISTS = ("outcomes", "detectors", "devices", "evaluators", "sites", "moved", "unmoved", "units")
 _DAYS = ("onset", "until", "earliest_onset", "latest_until", "first_date", "last_date")
 _NUMBERS = ("shift", "lower", "upper", "observed", "expected", "ratio")
-_TEXTS = ("evaluator", "device", "site", "outcome", "side", "follows", "basis", "caveat", "headline", "seen")
+_TEXTS = (
+    *("evaluator", "device", "site", "outcome", "side", "follows", "basis", "caveat", "headline", "seen"),
+    *("run_id", "method"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +61,16 @@ class Finding:
     shifts: tuple[float, ...] = ()  # on each of `outcomes`
     all_outcomes: bool = False
     ratio: float = math.nan  # of the odds or the rates of events
+    outcome_kind: str | None = None  # yes-no or count, for a shift in such an outcome
+    moved: tuple[str, ...] = ()  # when the whole study has moved: the evaluators who clearly did
+    unmoved: tuple[str, ...] = ()  # and those who clearly did not
+    fault: int = 1  # which of its subject's faults it is, in its own run's tables
+
+    # Where the figures are from. A case adds these, since it keeps a finding while the settings change.
+    run_id: str | None = None
+    rule_version: int | None = None
+    method: str | None = None
+    units: tuple[str, ...] = ()  # of each of `outcomes`
 
     @classmethod
     def from_row(cls, row: dict[str, Any]) -> Self:
@@ -69,12 +83,28 @@ class Finding:
             **{name: bool(row.get(name)) and not pd.isna(row.get(name)) for name in ("drifting", "all_outcomes")},
             "shifts": _numbers(row.get("shifts")),
             "beyond_spread": None if pd.isna(row.get("beyond_spread")) else bool(row["beyond_spread"]),
+            "fault": 1 if pd.isna(row.get("fault")) else int(row["fault"]),
+            "rule_version": row.get("rule_version"),
+            "outcome_kind": _outcome_kind(row),
         }
         return cls(pattern=row.get("pattern") or SHIFT, participants=int(row["participants"]), **fields)
 
     @property
     def subject(self) -> Subject:
         return Subject(self.evaluator, self.device, self.site)
+
+    @property
+    def kind(self) -> FindingKind:
+        return kind_called(EVENTS if self.pattern == SHIFT and self.outcome_kind else self.pattern)
+
+    @property
+    def start(self) -> dt.date | None:
+        """Its likeliest first day; None in a study without dates."""
+        return self.onset or self.first_date
+
+    @property
+    def unit_by_outcome(self) -> dict[str, str]:
+        return dict(zip(self.outcomes, self.units, strict=False))
 
     @property
     def is_shift(self) -> bool:
@@ -106,13 +136,21 @@ def findings_in(table: pd.DataFrame) -> list[Finding]:
 def findings_to_check(read_table: Callable[[str], pd.DataFrame]) -> dict[Subject, list[Finding]]:
     """Each subject that needs a check, with their findings: the shift first, then the patterns, strongest first."""
     by_subject: dict[Subject, list[Finding]] = {}
-    for finding in (*findings_in(read_table("flags")), *findings_in(read_table("patterns"))):
+    for finding in (finding for name in FINDING_TABLES for finding in findings_in(read_table(name))):
         by_subject.setdefault(finding.subject, []).append(finding)
     return by_subject
 
 
+def _outcome_kind(row: dict[str, Any]) -> str | None:
+    """Formats up to 3 have it only in the words of `seen`."""
+    seen = _text(row.get("seen"))
+    if (kind := _text(row.get("outcome_kind"))) or not seen or (row.get("pattern") or SHIFT) != SHIFT:
+        return kind
+    return "count" if "rate ratio" in seen else "yes-no"
+
+
 def _items(value: Any) -> tuple[str, ...]:
-    return () if value is None else tuple(map(str, value))
+    return () if value is None or isinstance(value, float) else tuple(map(str, value))
 
 
 def _numbers(value: Any) -> tuple[float, ...]:

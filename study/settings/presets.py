@@ -49,6 +49,11 @@ class Preset:
         "Watch one measurement, and compare it with the protocol.",
         "Compare a few records with their source, for units and entry errors.",
     )
+    technique_checklist: tuple[str, ...] = (  # for a shift that follows the person
+        "Watch their technique in one measurement, and compare it with the protocol.",
+        "Compare a few of their records with the source, for units and entry errors.",
+        "Ask how they were trained, and whether they have changed anything.",
+    )
 
 
 GENERAL = Preset()
@@ -96,6 +101,11 @@ AUDIOMETRY = Preset(
         "at 500 Hz to 3 kHz, 4 dB at 4 kHz or 5 dB at 6 kHz.",
         "Measure the room's background noise.",
         "If the device passes: watch one test for technique, and compare a few records with their source.",
+    ),
+    technique_checklist=(
+        "Watch their technique in one test: the instructions, the earphones' fit, the steps and the stopping rule.",
+        "Have them and a colleague test the same listener on the same audiometer.",
+        "Compare a few of their records with the source.",
     ),
 )
 

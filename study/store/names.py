@@ -35,7 +35,7 @@ def chain_renames(first: Renames, then: Renames) -> Renames:
 
 
 def rename_subject(subject: Subject, renames: Renames) -> Subject:
-    return Subject(**{subject.kind: renames.get(subject.kind, {}).get(subject.name, subject.name)})
+    return Subject(**{kind: name and renames.get(kind, {}).get(name, name) for kind, name in subject._asdict().items()})
 
 
 def rename_finding(row: Mapping[str, Any], renames: Renames) -> dict[str, Any]:
@@ -44,8 +44,9 @@ def rename_finding(row: Mapping[str, Any], renames: Renames) -> dict[str, Any]:
     for column, names in renames.items():
         if row.get(column) in names:
             renamed[column] = names[row[column]]
-        if several := row.get(f"{column}s"):
-            renamed[f"{column}s"] = list(dict.fromkeys(names.get(name, name) for name in several))
+        for key in (f"{column}s", *(("moved", "unmoved") if column == "evaluator" else ())):
+            if several := row.get(key):
+                renamed[key] = list(dict.fromkeys(names.get(name, name) for name in several))
     return renamed
 
 

@@ -63,3 +63,20 @@ def test_each_outcome_is_given_in_its_own_unit():
     words = Wording(units={"weight": "kg", "height": "cm"})
     assert words.headline(finding(outcome="weight")) == "reads 95.0 kg high"
     assert "95.0 cm higher" in words.evidence(finding(outcome="height"))[0]
+
+
+def test_a_finding_keeps_the_unit_that_it_was_made_in():
+    glucose = finding(outcome="glucose", outcomes=["glucose"], shift=1.4, units=["mmol/L"])
+    assert Wording("mg/dL").headline(glucose) == "reads 1.40 mmol/L high"
+
+
+def test_the_whole_study_is_compared_with_its_own_past():
+    study = finding(evaluator=None, basis="changed", onset=JULY, moved=["A1", "A2"], unmoved=["A4"])
+    assert "The whole study reads 95.0 dB higher than before at 8 kHz (95%" in every_sentence(study)
+    assert "Clearly moved: A1 and A2. Did not move: A4." in every_sentence(study)
+    assert "for everyone" in HEARING.checklist(study)[0]
+
+
+def test_the_checklist_of_a_shift_that_follows_the_person_starts_with_technique():
+    assert "technique" in HEARING.checklist(finding(follows="person"))[0]
+    assert "earphone" in HEARING.checklist(finding(follows="inseparable"))[0]
