@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Mask
 from evalqc.expectations.demands import is_among
+from evalqc.expectations.remedies import remedies_for
 from evalqc.expectations.rules import CENSORED, VALUED, Rule, build_rules
 from evalqc.study.settings import Study
 from evalqc.study.store.artifacts import conform
@@ -188,32 +189,5 @@ def _stop_reason(tables: dict[str, pd.DataFrame], study: Study, *, total: int, c
         f"{len(bad):,} of {counted(checked, 'measurement')} ({len(bad) / checked:.1%}) had to be set aside, "
         f"above the limit of {limit:.1%}: {'; '.join(_set_aside(tables['accounting']))}.{only} "
         f"In {file}, start with row{'s' if len(rows) > 1 else ''} {listing([str(row) for row in rows])}. "
-        f"{_remedy(set(tables['accounting']['disposition']), study)}"
+        f"{' '.join(remedies_for(tables['accounting'], bad, study))}"
     )
-
-
-def _remedy(dispositions: set[str], study: Study) -> str:
-    hints = []
-    if dispositions & {"value_readable", "value_in_range"}:
-        hints.append("declare special codes under [values]")
-    if "value_in_range" in dispositions:
-        hints.append("widen the outcome's `minimum` or `maximum` if the values are real")
-    if "date_possible" in dispositions:
-        hints.append("list a code for an unknown date under values.missing")
-    if "value_a_count" in dispositions:
-        hints.append("list codes under the count's `missing`")
-    if dispositions & {"value_readable", "value_yes_or_no"} and any(
-        study.settings_of(name).kind == "yes-no" for name in study.outcomes
-    ):
-        hints.append("give a yes-no outcome its codes, such as yes = 1, no = 2 and missing = 9")
-    if any(name in ("no_conflicts", "no_duplicates") or name.startswith("covariate_agrees") for name in dispositions):
-        hints.append(
-            "name what tells repeats apart in columns.side, columns.occasion or columns.measurement_covariates, "
-            "keep one kind of row with extract.where"
-        )
-    if (
-        any(name.startswith("covariate_present") for name in dispositions)
-        and not study.validation.keep_blank_covariates
-    ):
-        hints.append("keep rows with a blank covariate with validation.keep_blank_covariates = true")
-    return f"Correct the extract, {', '.join([*hints, 'or raise validation.max_bad_share'])}."

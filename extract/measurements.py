@@ -11,6 +11,7 @@ import pandas as pd
 from evalqc.detect.arrays import Mask
 from evalqc.extract import limits
 from evalqc.extract.reshaping.long_table import LongTable
+from evalqc.extract.reshaping.own_dates import split_by_date
 from evalqc.extract.rows.combining import combine, read_sources
 from evalqc.extract.rows.filters import Filter
 from evalqc.extract.rows.headers import list_columns
@@ -54,7 +55,8 @@ def read_measurements(sources: Sequence[Source], study: Study) -> Ingested:
     ]
     wanted = np.asarray(selected.any(axis=1))
     records = account.skip(records, ~wanted, "matches no outcome's `where`")
-    measurements = LongTable(records, selected[wanted], layout, study, account).build()
+    records, selected = split_by_date(records, selected[wanted], layout)
+    measurements = LongTable(records, selected, layout, study, account).build()
     account.notes.extend(f"No row matches the `where` of outcome `{outcome}`." for outcome in unmatched)
     account.notes.extend(
         f"{count:,} measurement(s) with no response count as {amount}; `no_response_value` sets this."

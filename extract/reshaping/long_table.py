@@ -13,15 +13,17 @@ from evalqc.extract.reshaping import companions, staff
 from evalqc.extract.reshaping.covariates import Kind, read_covariate, remark_on_wild
 from evalqc.extract.reshaping.outcome_values import settle_censored, settle_wild
 from evalqc.extract.reshaping.shared_ids import find_shared_ids
+from evalqc.extract.reshaping.stray_dates import mend_stray_dates
 from evalqc.extract.rows.fields import is_declared_categorical
 from evalqc.extract.rows.layout import Field, Layout, is_own_site
 from evalqc.extract.rows.records import Account, Records
 from evalqc.extract.values import cells, identifiers, notations
 from evalqc.extract.values.cells import Cells
-from evalqc.extract.values.days import derive_ages, read_days
+from evalqc.extract.values.days import Days, derive_ages, read_days
 from evalqc.extract.values.sides import read_sides
 from evalqc.study.parts import in_parallel
 from evalqc.study.settings import Study
+from evalqc.study.settings.sections import Validation
 from evalqc.study.store.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS, MISPLACED_ID
 
 
@@ -42,7 +44,7 @@ class LongTable:
     def build(self) -> pd.DataFrame:
         """The `measurements` table, with the types that it has when read from its file."""
         columns, misplaced = self._staff()
-        of_records = self._describe_records(columns["site"])
+        of_records = self._describe_records(columns)
         spread = in_parallel(lambda column: column[self.row], list(of_records.values()), cells_each=len(self.row))
         columns |= zip(of_records, spread, strict=True)
         columns["side"] = self._sides(of_records["side"])
@@ -95,24 +97,17 @@ class LongTable:
             self.notes.append(staff.OWN_SITE)
         return columns, misplaced
 
-    def _describe_records(self, sites: Cells) -> dict[str, Any]:
-        """What all the measurements of a record share."""
+    def _describe_records(self, of_measurements: dict[str, Any]) -> dict[str, Any]:
+        """What all the measurements of a record share. `of_measurements` has their staff."""
         records, roles = self.records, self.layout.roles
         given = {role: records.fields[field] for role, field in roles.items()}
         nothing = cells.blank(len(records))
         columns = {"source_file": records.files, "source_row": records.row_numbers, "participant": self.participants}
         columns["batch"] = staff.read_batches(given["batch"]) if "batch" in given else nothing
-        days = read_days(given["date"] if "date" in given else np.full(len(records), "NaT", "datetime64[ms]"))
+        days = self._days(given.get("date"), of_measurements["evaluator"])
         columns["date"], columns["partial_date"], self.unreadable["date"] = days.whole, days.partial, days.unreadable
-        if partial := np.count_nonzero(days.length):
-            self.notes.append(
-                f"{partial:,} row(s) have a date without its day or month. They are used, except where the day matters."
-            )
-        if unknown := np.count_nonzero(days.unknown):  # it could be any day since the earliest
-            columns["partial_date"][days.unknown] = np.datetime64(self.study.validation.earliest_date)
-            self.notes.append(
-                f"{unknown:,} row(s) have a missing code for a date. They are used, except where the day matters."
-            )
+        # A date that is not known could be any day since the earliest.
+        columns["partial_date"][days.unknown] = np.datetime64(self.study.validation.earliest_date)
         columns["occasion"] = _occasions(records, self.layout.occasions)
         columns["side"] = nothing
         if "side" in given and not self.has_settings:  # a caller gets back the names that they gave
@@ -132,8 +127,31 @@ class LongTable:
             f and f.role == "birth_date" for f in self.layout.covariates.values()
         ):
             self.notes.append("`birth_date` is set, but is not used until `age` is among the covariates.")
-        self._remark_on_shared_ids(days.first if "date" in given else None, sites, covariates)
+        self._remark_on_shared_ids(days.first if "date" in given else None, of_measurements["site"], covariates)
         return columns | {COVARIATE_PREFIX + name: column for name, column in covariates.items()}
+
+    def _days(self, column: Any, evaluators: Cells) -> Days:
+        if column is None:
+            return read_days(np.full(len(self.records), "NaT", "datetime64[ms]"))
+        days = read_days(column)
+        for rows, lack in (
+            (days.length, "a date without its day or month"),
+            (days.unknown, "a missing code for a date"),
+        ):
+            if count := np.count_nonzero(rows):
+                self.notes.append(f"{count:,} row(s) have {lack}. They are used, except where the day matters.")
+        earliest = self.study.validation.earliest_date
+        if earliest != Validation().earliest_date:  # the study has said which dates are possible
+            return days
+        days, note = mend_stray_dates(days, self._of_records(evaluators), earliest)
+        if note:
+            setting = " If the dates are right, set `earliest_date` under [validation] to the study's first day."
+            self.notes.append(note + setting * self.has_settings)
+        return days
+
+    def _of_records(self, column: Cells) -> Cells:
+        """What each record's first measurement has."""
+        return column[np.searchsorted(self.row, np.arange(len(self.records), dtype=np.int32))]
 
     def _covariate(self, name: str, column: Cells) -> tuple[Any, Mask]:
         kind: Kind = "choices" if name in self.account.choice_columns else "any"
@@ -152,11 +170,7 @@ class LongTable:
     def _remark_on_shared_ids(self, days: Any, sites: Cells, covariates: dict[str, Any]) -> None:
         if self.ids is None:
             return
-        of_records = (
-            sites[np.searchsorted(self.row, np.arange(len(self.records), dtype=np.int32))]
-            if "site" in self.layout.roles
-            else None
-        )
+        of_records = self._of_records(sites) if "site" in self.layout.roles else None
         if seen := find_shared_ids(self.ids, days, of_records, covariates):
             parts = ", ".join(f'"{part.column}"' for part in self.layout.participant)
             site = self.study.columns.site or "SITE COLUMN"

@@ -10,14 +10,14 @@ import pandas as pd
 from evalqc.detect.terms import parse_term
 from evalqc.errors import InputError
 from evalqc.extract.formats import Request, Table
-from evalqc.extract.names import header_key
+from evalqc.extract.names import header_key, some_of
 from evalqc.extract.rows.filters import BLANK, filter_key
 from evalqc.extract.rows.layout import Field, Layout
 from evalqc.extract.rows.records import Account, Records
 from evalqc.extract.values import cells, durations, identifiers, notations, numerals
 from evalqc.extract.values.cells import Cells
 from evalqc.extract.values.dates import ORDER_NAMES, in_zone, parse_dates, parse_partial_date
-from evalqc.extract.values.days import CENTURY_UNKNOWN
+from evalqc.extract.values.days import CENTURY_UNKNOWN, compose_dates
 from evalqc.extract.values.wild_values import is_code_like
 from evalqc.study.settings import Study
 from evalqc.study.settings.outcomes import OutcomeValues
@@ -54,6 +54,8 @@ class FieldReader:
         if field.role == "evaluator":
             return self._evaluators(name)
         column = self._without_missing_codes(name)
+        if self.layout.month_and_day and field == self.layout.roles["date"]:
+            return self._dates(self._year_month_and_day(name), field)
         if field.role in ("date", "birth_date"):
             return self._dates(column, field)
         if field.role == "where":
@@ -209,6 +211,12 @@ class FieldReader:
 
         return cells.rewrite(column, compared)
 
+    def _year_month_and_day(self, year: str) -> Cells:
+        names = [year, *(part.column for part in self.layout.month_and_day)]
+        if not self.table.columns.keys() >= set(names):
+            raise InputError(f"{some_of(names)} make one date, so they must be in one table. Export them together.")
+        return compose_dates(*(self._without_declared_codes(self._without_missing_codes(name), name) for name in names))
+
     def _dates(self, column: Cells, field: Field) -> Cells:
         texts, place = cells.spellings(column), f"Column `{field.column}` of {self.request.name}"
         zone = self.study.schedule.timezone
@@ -249,7 +257,12 @@ class FieldReader:
                 f"{place} is mostly not in a known date form. Set `date_format` under {self.request.section}: "
                 '"sas" for SAS or Stata day counts, "excel" for Excel\'s, or a pattern such as "%d/%m/%Y".'
             )
-        return cells.respell(column, spelled)
+        dates = cells.respell(column, spelled)
+        if "" in self._codes_of(field.column):
+            dates = dates.set_categories(dates.categories.union([notations.MISSING_CELL])).fillna(
+                notations.MISSING_CELL
+            )
+        return dates
 
     def _numbers(self, column: Cells, name: str, units: tuple[str, ...]) -> Cells:
         if numerals.has_only_whole_numbers(column):

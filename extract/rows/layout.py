@@ -32,6 +32,7 @@ class OutcomeColumn(NamedTuple):
     evaluator: Field
     device: Field | None
     companions: dict[str, Field]  # by their settings, which are also their roles
+    date: Field | None = None  # if it is not the study's
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Layout:
     participant: list[Field]  # several for a composite id; none if each row is another participant
     roles: dict[str, Field]  # of site, batch, date and side, those that the study has
     covariates: dict[str, Field | None]  # None for one that is the side
+    month_and_day: Sequence[Field] = ()  # if the date's own column holds only its year
     occasions: Sequence[Field] = ()
     where: tuple[Filter, ...] = ()
     keys: Sequence[Field] = ()  # what `row_key` names
@@ -60,9 +62,10 @@ class Layout:
     @property
     def fields(self) -> list[Field]:
         of_series = filter(
-            None, (field for one in self.series for field in (one.evaluator, one.device, *one.companions.values()))
+            None,
+            (field for one in self.series for field in (one.evaluator, one.device, one.date, *one.companions.values())),
         )
-        about_row = [*self.participant, *of_series, *self.roles.values(), *self.occasions]
+        about_row = [*self.participant, *of_series, *self.roles.values(), *self.month_and_day, *self.occasions]
         covariates = filter(None, self.covariates.values())
         return list(
             dict.fromkeys([*about_row, *covariates, *self.values, *self.conditions, *self.keys, *self.join_keys])
@@ -81,10 +84,11 @@ def lay_out(study: Study, present: Collection[str], ear_column: str | None = Non
     columns = study.columns
     series = [one for name in study.outcomes for one in _series_of(name, study)]
     needs_side_column = any(one.side is None for one in series)
+    date, *month_and_day = id_columns(columns.date) or (None,)
     named = {
         "site": None if is_own_site(study) else columns.site,
         "batch": columns.batch,
-        "date": columns.date,
+        "date": date,
         "side": (columns.side or ear_column) if needs_side_column else None,
     }
     side_keys = {header_key(name) for name in (columns.side, named["side"]) if name}
@@ -102,6 +106,7 @@ def lay_out(study: Study, present: Collection[str], ear_column: str | None = Non
         series=series,
         participant=[Field("participant", name) for name in id_columns(columns.participant)],
         roles={role: Field(role, column) for role, column in named.items() if column is not None},
+        month_and_day=[Field("date_part", str(name)) for name in month_and_day],
         occasions=[Field("date" if name == columns.date else "occasion", name) for name in columns.occasion],
         covariates={name: covariate(name) for name in columns_in(columns.terms, present)},
         where=filters_of(study.extract.where, study),
@@ -134,7 +139,8 @@ def join_key(join: Join, study: Study) -> dict[Field, Field]:
     pairs = join.on
     if not isinstance(pairs, dict):
         pairs = {name: renamed.get(header_key(name), name) for name in id_columns(pairs) or participant}
-    roles = {header_key(study.columns.date or ""): "date", **dict.fromkeys(renamed, "participant")}
+    date = study.columns.date if isinstance(study.columns.date, str) else ""
+    roles = {header_key(date): "date", **dict.fromkeys(renamed, "participant")}
     return {Field(role := roles.get(header_key(own), "join"), own): Field(role, their) for own, their in pairs.items()}
 
 
@@ -151,6 +157,7 @@ def _series_of(name: str, study: Study) -> list[OutcomeColumn]:
         Field("evaluator", outcome.evaluator or study.columns.evaluator),
         Field("device", device) if device else None,
         {role: Field(role, column) for role, column in outcome.companions.items()},
+        Field("date", outcome.date) if outcome.date else None,
     )
     columns = columns or {None: str(outcome.column)}
     return [OutcomeColumn(name, side, Field("value", column), *shared) for side, column in columns.items()]

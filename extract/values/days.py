@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Floats, Mask
-from evalqc.extract.values import cells, notations
+from evalqc.extract.values import cells, identifiers, notations
 from evalqc.extract.values.cells import Cells
 
 CENTURY_UNKNOWN = "?"  # follows a day that was written with a two-digit year
@@ -44,6 +44,21 @@ def read_days(column: Cells | NDArray[np.datetime64]) -> Days:
         cells.per_row(column, bad, False),
         cells.per_row(column, unknown, False),
     )
+
+
+def compose_dates(year: Cells, month: Cells, day: Cells) -> Cells:
+    """As one column would have them: 2025-3-4, 2025-Mar-4, or 2025-3-un where the day is blank."""
+    parts = [identifiers.tidy(part) for part in (year, month, day)]
+    groups = cells.groups(parts, len(year))
+    examples = np.unique(groups, return_index=True)[1]
+
+    def spell(year: Any, *rest: Any) -> str | None:
+        if not isinstance(year, str):
+            return None
+        century = "" if len(year) > 2 else "20" if year.zfill(2) < "69" else "19"
+        return "-".join([century + year.zfill(2), *(part if isinstance(part, str) else "un" for part in rest)])
+
+    return cells.from_texts(list(map(spell, *(part[examples] for part in parts))))[groups]
 
 
 def derive_ages(births: Cells, seen: Days) -> tuple[Floats, Mask]:

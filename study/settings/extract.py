@@ -5,7 +5,7 @@ import re
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from evalqc.study.settings.base import FROM_ENVIRONMENT, Names, Section
 from evalqc.study.settings.conditions import Where
@@ -62,6 +62,15 @@ class FileOptions(Section):
 
 # One column, or several that together make the id.
 IdColumns = str | Annotated[tuple[str, ...], Field(min_length=1)]
+
+
+def _check_date_parts(date: Any) -> Any:
+    if isinstance(date, list | tuple) and len(date) != 3:
+        raise ValueError('should be one column, or three: ["YEAR", "MONTH", "DAY"]')
+    return date
+
+
+DateColumns = Annotated[IdColumns, BeforeValidator(_check_date_parts)]
 
 
 def id_columns(setting: IdColumns | None) -> tuple[str, ...]:
@@ -148,7 +157,7 @@ class Extract(FileOptions):
 class Columns(Section):
     participant: IdColumns | None = None
     evaluator: str
-    date: str | None = None
+    date: DateColumns | None = None
     birth_date: str | None = None
     device: str | None = None
     site: str | None = None

@@ -85,6 +85,7 @@ class OutcomeSettings(Section):
     where: Where = Field(default_factory=dict)
     evaluator: str | None = None
     device: str | None = None
+    date: str | None = None
     unit: str | None = None
     minimum: float | None = None
     maximum: float | None = None

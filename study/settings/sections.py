@@ -118,6 +118,8 @@ class Study(Section):
         for name in self.outcomes:
             if problem := self.values_of(name).contradiction():
                 raise ValueError(f"`outcomes.{name}`, with what it takes from [values]: {problem}")
+            if self.settings_of(name).date and not self.columns.date:
+                raise ValueError(f"`outcomes.{name}` has a date of its own, so [columns] needs a `date` for the rest")
         return self
 
     @property
