@@ -36,7 +36,8 @@ def write_failure_report(run: Run) -> None:
 
 def publish(run: Run) -> None:
     store = run.store
-    write_text(store.path / LATEST_REPORT, (run.folder / REPORT_FILE).read_bytes().decode())
+    if not run.manifest.looks_back:
+        write_text(store.path / LATEST_REPORT, (run.folder / REPORT_FILE).read_bytes().decode())
     publish_index(store, run.study)
 
 

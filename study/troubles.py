@@ -13,6 +13,7 @@ class TroubleKind:
     all_clear: bool = False  # a complete run that does not warn of it shows that it is over, and staff are told so
     stays_true: bool = False  # it tells of a past event, and is still sent when it is over
     withholds_heartbeat: bool = False  # the run completes, but some recent measurements were not checked
+    for_every_site: bool = False  # a site's staff see it on their pages, unless it names only other sites
 
 
 TROUBLE_KINDS = {
@@ -24,18 +25,28 @@ TROUBLE_KINDS = {
     ),
     "extract_missing": TroubleKind("The extract is missing", nobody_checked=True, all_clear=True),
     "extract_stale": TroubleKind(
-        "The extract has no new measurements", lasting=True, all_clear=True, withholds_heartbeat=True
+        "The extract has no new measurements",
+        lasting=True,
+        all_clear=True,
+        withholds_heartbeat=True,
+        for_every_site=True,
     ),
     "site_stale": TroubleKind("A site has no new measurements", lasting=True, all_clear=True, withholds_heartbeat=True),
-    "results_delayed": TroubleKind("Some results have not been entered yet", lasting=True, all_clear=True),
-    "extract_shrunk": TroubleKind("The extract has shrunk"),
+    "results_delayed": TroubleKind(
+        "Some results have not been entered yet", lasting=True, all_clear=True, for_every_site=True
+    ),
+    "extract_shrunk": TroubleKind("The extract has shrunk", for_every_site=True),
     "extract_cut": TroubleKind("The extract has shrunk and was not analysed", nobody_checked=True, all_clear=True),
     "store_damaged": TroubleKind("A stored run has been altered"),
     "outcome_untestable": TroubleKind(
-        "An outcome can no longer be tested", lasting=True, all_clear=True, withholds_heartbeat=True
+        "An outcome can no longer be tested",
+        lasting=True,
+        all_clear=True,
+        withholds_heartbeat=True,
+        for_every_site=True,
     ),
     "data_unusable": TroubleKind(
-        "Some recent data cannot be used", lasting=True, all_clear=True, withholds_heartbeat=True
+        "Some recent data cannot be used", lasting=True, all_clear=True, withholds_heartbeat=True, for_every_site=True
     ),
     "store_rolled_back": TroubleKind("The store has gone back in time"),
     "erased_participant_in_extract": TroubleKind("The extract still holds an erased participant"),

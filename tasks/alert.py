@@ -12,6 +12,8 @@ from evalqc.tasks.step import step
 
 @step
 def alert(run: Run) -> None:
+    if run.manifest.looks_back:
+        return
     queue_case_alerts(run)
     _hold_sites_against_recipients(run)
     for trouble in run.manifest.warnings:

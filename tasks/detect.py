@@ -24,6 +24,8 @@ def detect(run: Run) -> None:
     manifest = run.manifest
     for name, value in dataclasses.asdict(Verdict.of(tables, nightly=True)).items():
         setattr(manifest, name, value)
+    if manifest.looks_back:
+        return
     manifest.news = update_cases(run)
     if run.previous:
         manifest.news = [

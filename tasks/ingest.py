@@ -35,7 +35,9 @@ def ingest(run: Run, extract: Path | None) -> None:
             raise
         run.manifest.missing_columns, run.manifest.failure = list(error.columns), str(error)
     else:
-        follow_names(run, compare_with_last_run(run))
+        difference = compare_with_last_run(run)
+        if not run.manifest.looks_back:
+            follow_names(run, difference)
     run.save_manifest()
 
 

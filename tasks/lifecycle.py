@@ -33,7 +33,7 @@ from evalqc.study.settings.network import check_ca_file
 from evalqc.study.store.artifacts import SCHEMAS, empty_table
 from evalqc.study.store.disk import link_file, make_folder, sha256_of
 from evalqc.study.store.folder import INDEX_PAGE, LATEST_REPORT, RUN_LOCK, Store, is_transient, remove_partial_files
-from evalqc.study.store.history import LISTED, last_complete_run, read_runs
+from evalqc.study.store.history import LISTED, is_look_back, last_complete_run, read_runs
 from evalqc.study.store.life import why_it_rests
 from evalqc.study.store.manifest import MANIFEST_FILE, Manifest, Status, Trouble, software_versions
 from evalqc.study.store.ownership import where_study_lies
@@ -148,11 +148,14 @@ def _run_steps(run: Run, steps: Callable[[Run], None]) -> Night:
 
 def _close_failed(run: Run, error: EvalqcError) -> Night:
     stopped = isinstance(error, ValidationStoppedError)
-    queue_trouble(run.store, run.study, _trouble_kind(error), str(error), day=run.manifest.as_of, run_id=run.id)
+    is_told = not run.manifest.looks_back
+    if is_told:
+        queue_trouble(run.store, run.study, _trouble_kind(error), str(error), day=run.manifest.as_of, run_id=run.id)
     try:
-        if run.has("flags"):  # a failure after the verdict must not hold its alerts back
-            queue_case_alerts(run)
-        deliver_and_keep(run)
+        if is_told:
+            if run.has("flags"):  # a failure after the verdict must not hold its alerts back
+                queue_case_alerts(run)
+            deliver_and_keep(run)
         seal_run(run, "stopped" if stopped else "failed", str(error))
     except OSError:  # the outbox has the alert, and the next run seals this one
         return Night(None, error)
@@ -175,6 +178,7 @@ def start_run(store: Store, study: Study, as_of: dt.date | None, prefect_flow_ru
         started_at=now,
         as_of=as_of or today,
         today=today,
+        looks_back=is_look_back(ledger, as_of, today),
         prefect_flow_run=prefect_flow_run,
         versions=software_versions(),
         rule_version=RULE_VERSION,
@@ -182,7 +186,9 @@ def start_run(store: Store, study: Study, as_of: dt.date | None, prefect_flow_ru
         fixes=repairs_by(read_cases(ledger), as_of or today + dt.timedelta(days=1)),
     )
     _record_settings(store, manifest)
-    ledger.append("run_started", run_id=manifest.run_id, as_of=manifest.as_of, **where_study_lies(study))
+    ledger.append(
+        "run_started", **manifest.model_dump(include={"run_id", "as_of", "looks_back"}), **where_study_lies(study)
+    )
     return Run(study, store, manifest)
 
 
@@ -197,6 +203,8 @@ def _unused_run_id(store: Store, now: dt.datetime) -> str:
 def prepare_run(run: Run) -> None:
     make_folder(run.folder)
     run.save_manifest()
+    if run.manifest.looks_back:  # what came after its day is nothing to compare it with
+        return
     if previous := last_complete_run(run.store.ledger):
         try:
             run.previous, run.manifest.previous_run = verify_run(run.store, previous), previous.run_id
@@ -250,9 +258,17 @@ def seal_run(run: Run, status: Status, failure: str | None = None) -> str | None
         run_id=run.id,
         manifest_sha256=sha256_of(run.folder / MANIFEST_FILE),
         warnings=[trouble.kind for trouble in manifest.warnings],
+        warned_sites=_warned_sites(manifest.warnings),
         **manifest.model_dump(mode="json", include=LISTED),
     )
     return " ".join(filter(None, [_apply_retention(run), _refresh_pages(run)])) or None
+
+
+def _warned_sites(warnings: list[Trouble]) -> dict[str, list[str]]:
+    sites: dict[str, list[str]] = {}
+    for trouble in warnings:
+        sites.setdefault(trouble.kind, []).extend(trouble.sites)
+    return {kind: sorted(set(names)) for kind, names in sites.items() if names}
 
 
 def redraw_index(store: Store, study: Study) -> None:
@@ -271,6 +287,7 @@ def recover_crashed_runs(store: Store, study: Study) -> int:
             manifest = Manifest(
                 run_id=record.run_id, started_at=record.started_at, as_of=record.as_of, today=record.as_of
             )
+            manifest.looks_back = record.looks_back
         reason = (
             f"Run {record.run_id} did not finish: its process was killed, the machine stopped, or the disk was "
             "full. Its results do not count, and the next run does its work. If this repeats, check memory and disk."

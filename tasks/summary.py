@@ -9,6 +9,7 @@ from evalqc.report.privacy import withhold_size
 from evalqc.report.verdict import Verdict
 from evalqc.study.cases.findings import Finding, findings_in
 from evalqc.study.settings import Study
+from evalqc.study.store.history import LOOKS_BACK
 from evalqc.study.store.life import Pause, read_pauses
 from evalqc.study.store.manifest import REPORT_FILE, Manifest
 from evalqc.study.store.run import Run
@@ -24,6 +25,7 @@ _FROM_MANIFEST = {
     "started_at",
     "finished_at",
     "as_of",
+    "looks_back",
     "sources",
     "rows_read",
     "rows_skipped",
@@ -84,6 +86,8 @@ def summarise(run: Run) -> Summary:
 def describe(summary: Summary, study: Study) -> list[str]:
     """The summary as lines of plain text."""
     lines = [f"{study.name}: run {summary['run_id']}, as of {summary['as_of']}, {summary['status']}."]
+    if summary["looks_back"]:
+        lines.append(LOOKS_BACK)
     if summary["failure"]:
         return [*lines, summary["failure"]]
     if summary["status"] != "complete":
@@ -102,6 +106,8 @@ def _why_no_heartbeat(manifest: Manifest, undelivered: bool) -> str | None:
     """The heartbeat means that the measurements were checked tonight, and that whatever was found has been told."""
     if manifest.status != "complete":
         return "the run is not complete"
+    if manifest.looks_back:
+        return "the run looks back to an earlier day"
     if any(TROUBLE_KINDS[trouble.kind].withholds_heartbeat for trouble in manifest.warnings):
         return "not all recent measurements could be checked"
     if manifest.untested_outcomes.keys() >= manifest.settings["outcomes"].keys():

@@ -81,6 +81,7 @@ class Trouble(BaseModel):
 
     kind: str
     message: str
+    sites: list[str] = []  # that it concerns, unless it is the whole study's
 
 
 class Manifest(BaseModel):
@@ -92,6 +93,7 @@ class Manifest(BaseModel):
     finished_at: dt.datetime | None = None
     as_of: dt.date
     today: dt.date
+    looks_back: bool = False  # as of an earlier day than a run before it, so it touches no case and sends nothing
     prefect_flow_run: str | None = None
     versions: dict[str, str] = {}
     settings: dict[str, Any] = {}

@@ -150,16 +150,17 @@ def _check_staleness(run: Run) -> list[Trouble]:
             f"the export still runs, and that its new rows hold values. If testing has paused, say so with {pause}`."
         )
         return [Trouble(kind="extract_stale", message=message)]
-    sentences = [
-        f"Site {site} has sent no new usable measurement since {day(pace.last_news_on)}."
+    silent = {
+        site: pace.last_news_on
         for site, pace in sorted(manifest.site_paces.items())
         if is_silent(pace, silent_days(pace.last_news_on, last_news_on, [site]), limit)
-    ]
+    }
+    sentences = [f"Site {site} has sent no new usable measurement since {day(last)}." for site, last in silent.items()]
     remedy = (
         "That is far longer than is usual there, and a fault would not be seen. Check that its rows still reach the "
         f"export. If it has closed or paused, say so with {pause} --site NAME`."
     )
-    return [Trouble(kind="site_stale", message="\n".join([*sentences, remedy]))] if sentences else []
+    return [Trouble(kind="site_stale", message="\n".join([*sentences, remedy]), sites=list(silent))] if silent else []
 
 
 def _paused_until(pauses: list[Pause], sites: list[str]) -> dt.date:

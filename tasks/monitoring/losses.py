@@ -9,7 +9,7 @@ from evalqc.expectations.screening import WITHOUT_VALUE
 from evalqc.report.wording import Wording
 from evalqc.study.settings import Study
 from evalqc.study.store.folder import Store
-from evalqc.study.store.history import last_complete_run, read_runs
+from evalqc.study.store.history import current_runs, last_complete_run
 from evalqc.study.store.ledger import Ledger
 from evalqc.study.store.manifest import Gap, Manifest, Trouble
 from evalqc.study.store.run import Run
@@ -55,17 +55,29 @@ def check_gaps(run: Run, measurements: pd.DataFrame, tables: dict[str, pd.DataFr
         run, find_gaps(measurements, dispositions, as_of=as_of, days_to_enter=days_to_enter, entry_days=entry_days)
     )
     descriptions = dict(zip(tables["accounting"]["disposition"], tables["accounting"]["description"], strict=True))
-    sentences = [_describe(gap, run.study, descriptions) for gap in found if gap.reason != DELAYED]
-    _warn(run, "data_unusable", sentences, "A fault there would not be seen. Correct the export or the records.")
+    unusable, delayed = [gap for gap in found if gap.reason != DELAYED], [gap for gap in found if gap.reason == DELAYED]
+    sentences = [_describe(gap, run.study, descriptions) for gap in unusable]
+    remedy = "A fault there would not be seen. Correct the export or the records."
+    _warn(run, "data_unusable", sentences, remedy, _sites_with(unusable, measurements))
     remedy = f"Have them entered. A blank counts as missing after {counted(entry_days, 'day')} (extract.entry_days)."
-    _warn(run, "results_delayed", _describe_delays([gap for gap in found if gap.reason == DELAYED], run.study), remedy)
+    _warn(run, "results_delayed", _describe_delays(delayed, run.study), remedy, _sites_with(delayed, measurements))
 
 
-def _warn(run: Run, kind: str, sentences: list[str], remedy: str) -> None:
+def _sites_with(gaps: list[Gap], measurements: pd.DataFrame) -> list[str]:
+    """Where their subjects have measured; none if a gap is the whole study's."""
+    if not gaps or not all(any(gap.subject) for gap in gaps):
+        return []
+    theirs = measurements[["evaluator", "device", "site"]].isin(
+        {kind: [getattr(gap, kind) for gap in gaps if getattr(gap, kind)] for kind in ("evaluator", "device", "site")}
+    )
+    return sorted(measurements.loc[theirs.any(axis=1), "site"].dropna().unique())
+
+
+def _warn(run: Run, kind: str, sentences: list[str], remedy: str, sites: list[str]) -> None:
     if sentences:
         more = ["There are more."] if len(sentences) > _GAPS_NAMED else []
         lines = [*sentences[:_GAPS_NAMED], *more, f"{remedy} {_how_to_accept(run.study)}"]
-        run.manifest.warnings.append(Trouble(kind=kind, message="\n".join(lines)))
+        run.manifest.warnings.append(Trouble(kind=kind, message="\n".join(lines), sites=sites))
 
 
 def check_outcomes(run: Run, previous: Manifest) -> None:
@@ -87,7 +99,7 @@ def accept_loss(store: Store, study: Study, why: str) -> dict[str, Any]:
     if not why.strip():
         raise SettingsError("Say with --why how the data came to be gone.")
     with store.ledger.writing():
-        for record in reversed(read_runs(store.ledger)):
+        for record in reversed(current_runs(store.ledger)):
             if record.status not in ("complete", "stopped"):
                 continue
             manifest = Manifest.read(store.runs / record.run_id)

@@ -11,7 +11,7 @@ from evalqc.followup.alerts.delivery import deliver
 from evalqc.followup.alerts.planning import queue_trouble
 from evalqc.study.settings import Study
 from evalqc.study.store.folder import RUN_LOCK, Store
-from evalqc.study.store.history import read_runs
+from evalqc.study.store.history import current_runs
 from evalqc.study.store.life import RESUMED, closing_out
 from evalqc.tasks.lifecycle import recover_crashed_runs
 
@@ -33,7 +33,7 @@ def has_run_since(store: Store, due: dt.datetime) -> bool:
     """A run that was cut off does not count, nor one that was made as of an earlier day."""
     return any(
         run.started_at >= due and run.status not in ("running", "crashed") and (due.date() - run.as_of).days <= 1
-        for run in read_runs(store.ledger)
+        for run in current_runs(store.ledger)
     )
 
 
@@ -43,7 +43,7 @@ def missed_run(store: Store, study: Study, now: dt.datetime) -> dt.datetime | No
     A run that is killed for memory can take `serve` with it, and so would each catch-up: hence a limit on the tries.
     """
     due = last_due(study, now)
-    cut_off = sum(run.started_at >= due and run.status in ("running", "crashed") for run in read_runs(store.ledger))
+    cut_off = sum(run.started_at >= due and run.status in ("running", "crashed") for run in current_runs(store.ledger))
     return due if _is_owed(store, due) and cut_off < _MOST_TRIES else None
 
 
