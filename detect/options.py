@@ -16,6 +16,7 @@ class Scale(NamedTuple):
     maximum: float | None = None
     unit: str | None = None
     kind: str | None = None  # yes-no or count, where the study says so
+    agreement_limit: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

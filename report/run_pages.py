@@ -18,7 +18,10 @@ from evalqc.study.store.history import RunRecord, read_runs
 from evalqc.study.store.manifest import REPORT_FILE
 from evalqc.study.store.run import Run
 
-_NOT_FOR_THE_REPORT = {"measurements", "dispositions", "quarantine", "covariance", "covariance_factors", "alerts"}
+_NOT_FOR_THE_REPORT = {
+    *("measurements", "dispositions", "quarantine", "covariance", "covariance_factors", "alerts"),
+    *("caseloads", "means"),
+}
 REPORT_TABLES = tuple(name for name in SCHEMAS if name not in _NOT_FOR_THE_REPORT)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from evalqc.detect.descriptions.tables import describe_dataset
 from evalqc.followup.tracking import update_cases
 from evalqc.report.verdict import Verdict
 from evalqc.report.wording import Wording
@@ -17,7 +18,9 @@ from evalqc.tasks.step import step
 @step
 def detect(run: Run) -> None:
     fits = {name: run.read(name) for name in FIT_SCHEMAS}
-    results = pipeline.judge(pipeline.run_dataset(run), pipeline.options_for(run.study, nightly=True), fits)
+    options = pipeline.options_for(run.study, nightly=True)
+    run.write(describe_dataset(pipeline.run_dataset(run), options))
+    results = pipeline.judge(pipeline.run_dataset(run), options, fits)
     run.held.clear()  # no later step needs every row
     tables = results.tables()
     run.write(tables)

@@ -13,6 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from evalqc.detect.dataset import Dataset, chosen_rows
+from evalqc.detect.descriptions.tables import describe_dataset
 from evalqc.detect.options import Options, Scale
 from evalqc.detect.paper.fitting import fit_study
 from evalqc.detect.results import Results
@@ -122,7 +123,8 @@ def judged(analysis: Analysis, *, nightly: bool) -> Analysis:
     """With the tables of fit and detect, as they would come back from their files."""
     dataset, options = analysis.dataset, options_for(analysis.study, nightly=nightly)
     fits = {name: conform(name, table) for name, table in fit(dataset, options).items()}
-    return dataclasses.replace(analysis, tables=analysis.tables | fits | judge(dataset, options, fits).tables())
+    tables = analysis.tables | fits | describe_dataset(dataset, options)
+    return dataclasses.replace(analysis, tables=tables | judge(dataset, options, fits).tables())
 
 
 def current_dataset(study: Study, extract: Path | None = None) -> Dataset:
@@ -192,4 +194,12 @@ def options_for(study: Study, *, nightly: bool) -> Options:
 def _scale_of(study: Study, outcome: str) -> Scale:
     values = study.values_of(outcome)
     unit = values.conventions.shift_units.get(values.unit or "", values.unit)
-    return Scale(study.min_shift_of(outcome), values.step, values.minimum, values.maximum, unit, values.kind)
+    return Scale(
+        study.min_shift_of(outcome),
+        values.step,
+        values.minimum,
+        values.maximum,
+        unit,
+        values.kind,
+        values.agreement_limit,
+    )

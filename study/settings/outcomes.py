@@ -23,6 +23,7 @@ class Values(Section):
     minimum: float | None = None
     maximum: float | None = None
     step: float | None = Field(default=None, gt=0)
+    agreement_limit: float | None = Field(default=None, ge=0)
     no_response: Codes = ()
     no_response_value: float | None = None
     missing: Codes = ()
@@ -90,6 +91,7 @@ class OutcomeSettings(Section):
     minimum: float | None = None
     maximum: float | None = None
     step: float | None = Field(default=None, gt=0)
+    agreement_limit: float | None = Field(default=None, ge=0)
     no_response: Codes | None = None
     no_response_value: float | None = None
     missing: Codes | None = None

@@ -12,13 +12,14 @@ import pyarrow.parquet as pq
 from evalqc.errors import AuditError, StoreError
 from evalqc.study.store.artifacts.columns import COUNT, DATE, LABEL, NUMBER, TEXT
 from evalqc.study.store.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS
+from evalqc.study.store.artifacts.descriptions import DESCRIPTION_SCHEMAS
 from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS, FIT_SCHEMAS
 from evalqc.study.store.disk import replacing
 
 Tables = dict[str, pd.DataFrame]  # by name
 
 FORMAT_VERSION = 1  # of the tables, not of the store; adding a table or a column does not change it
-SCHEMAS: dict[str, pa.Schema] = {**DATA_SCHEMAS, **FIT_SCHEMAS, **DETECT_SCHEMAS}
+SCHEMAS: dict[str, pa.Schema] = {**DATA_SCHEMAS, **FIT_SCHEMAS, **DETECT_SCHEMAS, **DESCRIPTION_SCHEMAS}
 PERSONAL_TABLES = tuple(name for name, schema in SCHEMAS.items() if "participant" in schema.names)
 
 _VERSION_KEY = b"evalqc.format"

@@ -1,0 +1,1 @@
+"""Figures for everyone, flagged or not: caseloads, adjusted means over time, and the agreement of repeats."""
