@@ -36,9 +36,9 @@ class ValidationStoppedError(InputError):
 class MissingColumnsError(ValidationStoppedError):
     """The extract lacks columns that the study file names."""
 
-    def __init__(self, message: str, columns: tuple[str, ...] = ()) -> None:
-        super().__init__(message)
-        self.columns = columns
+    def __init__(self, lack: str, columns: tuple[str, ...] = (), remedy: str = "") -> None:
+        super().__init__(f"{lack} {remedy}".strip())
+        self.lack, self.columns = lack, columns
 
 
 class ExtractCutError(ValidationStoppedError):

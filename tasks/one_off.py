@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from evalqc.errors import SettingsError
-from evalqc.extract.values.audiograms import parse_column
-from evalqc.extract.values.notations import ear
+from evalqc.extract.values.audiograms import name_sides
 from evalqc.report.context import ReportContext
 from evalqc.report.page import render_report
 from evalqc.study.settings import Study, parse_study
@@ -82,9 +81,7 @@ def read_outcome_option(option: str) -> tuple[str, str | dict[str, str]]:
         raise SettingsError("--outcome needs a column's name.")
     if len(columns) == 1:
         return name or columns[0], columns[0]
-    ears = [(found.side if (found := parse_column(column)) else ear(column)) or column for column in columns]
-    sides = ears if sorted(ears) == ["left", "right"] else columns
-    return name or ", ".join(columns), dict(zip(sides, columns, strict=True))
+    return name or ", ".join(columns), dict(zip(name_sides(columns), columns, strict=True))
 
 
 def _by_outcome(options: Sequence[str], outcomes: Mapping[str, Any]) -> str | dict[str, str] | None:

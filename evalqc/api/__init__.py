@@ -3,5 +3,15 @@
 from evalqc.api.effects import stepwise_test
 from evalqc.api.measurements import backtest, find_outliers
 from evalqc.api.results import Outliers, StepwiseResult
+from evalqc.api.study import ImpactResult, OpenedStudy, open_study
 
-__all__ = ["Outliers", "StepwiseResult", "backtest", "find_outliers", "stepwise_test"]
+__all__ = [
+    "ImpactResult",
+    "OpenedStudy",
+    "Outliers",
+    "StepwiseResult",
+    "backtest",
+    "find_outliers",
+    "open_study",
+    "stepwise_test",
+]

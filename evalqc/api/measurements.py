@@ -19,6 +19,8 @@ from evalqc.tasks import pipeline
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
+OutcomeColumns = str | Sequence[str | Sequence[str]] | Mapping[str, str | Sequence[str] | Mapping[str, str]]
+SpecialCodes = float | str | Sequence[float | str]
 
 
 def _takes_options(**defaults: Any) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
@@ -42,6 +44,8 @@ def _takes_options(**defaults: Any) -> Callable[[Callable[Parameters, Result]], 
         def wrapper(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
             given = signature.bind(*args, **kwargs)
             given.apply_defaults()
+            if "min_shift" not in kwargs:
+                given.arguments["min_shift"] = None  # the preset's, which is 0 without one
             return function(*given.args, **given.kwargs)
 
         described = "\n        ".join(f"{name}: {option.about}" for name, option in OPTIONS.items())
@@ -57,7 +61,7 @@ def find_outliers(
     frame: pd.DataFrame,
     *,
     evaluator: str,
-    outcome: str | Sequence[str],
+    outcome: OutcomeColumns,
     participant: str | None = None,
     covariates: Sequence[str] = (),
     categorical: Sequence[str] = (),
@@ -68,6 +72,10 @@ def find_outliers(
     batch: str | None = None,
     kind: str | Mapping[str, str | None] | None = None,
     exposure: str | Mapping[str, str | None] | None = None,
+    preset: str | None = None,
+    no_response: SpecialCodes = (),
+    no_response_value: float | None = None,
+    missing: SpecialCodes = (),
     **options: Any,
 ) -> Outliers:
     """Find the evaluators whose measurements stand out, in one look at the data.
@@ -77,7 +85,8 @@ def find_outliers(
 
     Args:
         evaluator: the column that says who measured.
-        outcome: the column of measurements; or several, each an outcome of its own.
+        outcome: the column of measurements; or several, each an outcome of its own. In a list, a pair of columns is
+            one outcome on two sides. A mapping names them: `{"4 kHz": {"right": "R4000", "left": "L4000"}}`.
         participant: the column that says who was measured. Without it, each row is a different participant.
         covariates: terms to adjust for: `name`, `name^2` or `a:b`. Text columns are categorical.
         categorical: numeric covariates that are codes.
@@ -86,6 +95,9 @@ def find_outliers(
         batch: the column that says who was measured together. Without it, one evaluator's participants of a day.
         kind: "yes-no" or "count", for outcomes that are events: one for all, or a mapping from outcome to kind.
         exposure: the column that a count is per, such as days of follow-up: one for all counts, or a mapping.
+        preset: "audiometry", for its range, step, notations, wording and `min_shift`.
+        no_response, missing: the codes for no response and for a missing value, such as 666 and 888.
+        no_response_value: what no response counts as, if not the preset's maximum.
         options: the detection options.
 
     Raises:
@@ -94,17 +106,14 @@ def find_outliers(
     """
     roles = {"evaluator": evaluator, "participant": participant, "date": date, "device": device, "side": side}
     roles |= {"site": site, "batch": batch}
+    values = {"preset": preset, "no_response": no_response, "no_response_value": no_response_value, "missing": missing}
     options = checked_options(options)
-    source = read_frame(frame, roles, outcome, covariates, categorical, kind, exposure)
+    source = read_frame(frame, roles, outcome, covariates, categorical, kind, exposure, values)
     (dataset, dropped), notes = pipeline.frame_dataset(source), source.ingested.notes
     results = pipeline.judge(dataset, _options(source.study, options))
-    evidence = results.evidence
     if notes:
         warnings.warn(" ".join(notes), stacklevel=3)
-    if len(evidence.untestable) == len(evidence.outcomes):
-        message = f"Nobody could be tested. {evidence.explain_untestable()} {describe_dropped(dropped)}"
-        raise UntestableError(message.strip())
-    return Outliers(results, dropped, notes)
+    return Outliers(results, source.study, dropped, notes)
 
 
 @_takes_options(spread="auto", min_shift=0.0)
@@ -112,7 +121,7 @@ def backtest(
     frame: pd.DataFrame,
     *,
     evaluator: str,
-    outcome: str | Sequence[str],
+    outcome: OutcomeColumns,
     date: str,
     participant: str | None = None,
     covariates: Sequence[str] = (),
@@ -123,6 +132,10 @@ def backtest(
     batch: str | None = None,
     kind: str | Mapping[str, str | None] | None = None,
     exposure: str | Mapping[str, str | None] | None = None,
+    preset: str | None = None,
+    no_response: SpecialCodes = (),
+    no_response_value: float | None = None,
+    missing: SpecialCodes = (),
     **options: Any,
 ) -> pd.DataFrame:
     """Apply the nightly rule after each date, to the rows up to that date, and list each first flag.
@@ -142,8 +155,9 @@ def backtest(
     """
     roles = {"evaluator": evaluator, "participant": participant, "date": date, "device": device, "side": side}
     roles |= {"site": site, "batch": batch}
+    values = {"preset": preset, "no_response": no_response, "no_response_value": no_response_value, "missing": missing}
     options = checked_options(options)
-    source = read_frame(frame, roles, outcome, covariates, categorical, kind, exposure, needs_dates=True)
+    source = read_frame(frame, roles, outcome, covariates, categorical, kind, exposure, values, needs_dates=True)
     (dataset, dropped), notes = pipeline.frame_dataset(source), source.ingested.notes
     try:
         result = backtest_study(dataset, _options(source.study, options))

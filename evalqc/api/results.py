@@ -1,50 +1,42 @@
 """What the API returns. A table is computed when it is first asked for."""
 
-import html
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from evalqc.api.printing import Printable, Printout
 from evalqc.detect.paper.fitting import effects_of
 from evalqc.detect.results import Results
 from evalqc.detect.results.frames import table_of
 from evalqc.detect.results.paper import HALF_WIDTH, PaperTest
 from evalqc.detect.results.standings import step_records
+from evalqc.detect.untestable import UntestableError
 from evalqc.errors import SettingsError
+from evalqc.study.cases.findings import Finding, findings_in
+from evalqc.study.settings import Study
 from evalqc.study.store.artifacts import SCHEMAS
+from evalqc.study.words import counted, listing
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from evalqc.report.chart import Chart
+    from evalqc.report.wording import Wording
+
 _STEP_COLUMNS = ["step", "evaluator", "statistic", "critical_value", "flagged"]
-_STEPS_SHOWN = 20
 
 
-class _Printable:
-    def _summary(self) -> tuple[list[str], pd.DataFrame]:
-        raise NotImplementedError
+class Outliers(Printable):
+    """The result of one look. An empty `flagged` always means that a test was made."""
 
-    def __repr__(self) -> str:
-        lines, steps = self._summary()
-        table = steps.to_string(index=False, float_format="{:.2f}".format, max_rows=_STEPS_SHOWN)
-        lines += ["", *table.split("\n")]
-        return "\n".join("".join(char if char.isprintable() else "?" for char in line) for line in lines)
-
-    def _repr_html_(self) -> str:
-        lines, steps = self._summary()
-        heading, *rest = map(html.escape, lines)
-        table = steps.to_html(index=False, float_format="{:.2f}".format, max_rows=_STEPS_SHOWN, border=0, escape=True)
-        paragraphs = "".join(f"<p>{line}</p>" for line in rest)
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{heading}</strong></p>{paragraphs}{table}</div>'
-
-
-class Outliers(_Printable):
-    """The result of `find_outliers`."""
-
-    def __init__(self, results: Results, dropped: dict[str, int], notes: Sequence[str] = ()) -> None:
-        self._results, self._evidence = results, results.evidence
+    def __init__(self, results: Results, study: Study, dropped: dict[str, int], notes: Sequence[str] = ()) -> None:
+        self._results, self._evidence, self._study = results, results.evidence, study
+        if len(self._evidence.untestable) == len(self._evidence.outcomes):
+            message = f"Nobody could be tested. {self._evidence.explain_untestable()} {describe_dropped(dropped)}"
+            raise UntestableError(message.strip())
         self.flagged: list[str] = self._evidence.flagged()
         self.flagged_devices: list[str] = self._evidence.flagged("device")
         self.flagged_sites: list[str] = self._evidence.flagged("site")
@@ -109,12 +101,64 @@ class Outliers(_Printable):
         evaluators, _, matrix = effects_of(self._evidence.fit_tables, self._chosen(outcome))
         return pd.DataFrame(matrix, index=evaluators, columns=evaluators)
 
-    def plot(self, outcome: str | None = None) -> "Figure":
+    def plot(self, outcome: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Each evaluator's shift with its interval, like the paper's Figure 1."""
         from evalqc.report.figures import effects_figure
+
+        chosen = self._chosen(outcome)
+        return effects_figure(self._standings, self._wording.on(chosen), chosen, ax)
+
+    def plot_course(self, subject: str, *, ax: "Axes | None" = None) -> "Figure":
+        """How the finding about an evaluator, a device or a site went over time."""
+        from evalqc.report.figures import chart_figure
+
+        if not (finding := self._finding_about(subject)):
+            known = listing(list(dict.fromkeys(each.subject.name for each in self._every_finding))) or "nobody"
+            raise SettingsError(f"Only a finding has a course, and {subject} has none. There is one for: {known}.")
+        if not (charts := self._charts(finding, without="profile")):
+            raise SettingsError(f"The finding about {subject} has no course. That needs dates, and two periods.")
+        return chart_figure(charts[0], ax)
+
+    def plot_profile(self, subject: str, *, ax: "Axes | None" = None) -> "Figure":
+        """The shift by frequency, or other outcome, and side: of any evaluator, or a device or site with a finding."""
+        from evalqc.report.figures import chart_figure
+
+        finding = self._finding_about(subject)
+        if not (finding and finding.is_shift):
+            finding = Finding.from_row({"evaluator": str(subject), "participants": 0})
+        if not (charts := self._charts(finding, without="course")):
+            raise SettingsError(
+                f"There is no profile of {subject}. Name an evaluator who could be tested, or a flagged device or "
+                "site, in a result with several outcomes or sides."
+            )
+        return chart_figure(charts[0], ax)
+
+    def _charts(self, finding: Finding, without: str) -> list["Chart"]:
+        from evalqc.report.closeup import charts_of
+
+        tables = self._closeup_tables
+        return charts_of(finding, tables | {without: tables[without][:0]}, [], self._wording)
+
+    def _finding_about(self, subject: str) -> Finding | None:
+        return next((each for each in self._every_finding if each.subject.name == str(subject)), None)
+
+    @cached_property
+    def _every_finding(self) -> list[Finding]:
+        tables = self.findings, self.patterns, self._results.table("watch")
+        return [finding for table in tables for finding in findings_in(table)]
+
+    @cached_property
+    def _closeup_tables(self) -> dict[str, pd.DataFrame]:
+        from evalqc.report.closeup import CLOSEUP_TABLES
+
+        fitted = self._evidence.fit_tables
+        return {name: fitted[name] if name in fitted else self._results.table(name) for name in CLOSEUP_TABLES}
+
+    @cached_property
+    def _wording(self) -> "Wording":
         from evalqc.report.wording import Wording
 
-        return effects_figure(self._standings, Wording(), self._chosen(outcome))
+        return Wording.of(self._study)
 
     @cached_property
     def _standings(self) -> pd.DataFrame:
@@ -128,20 +172,18 @@ class Outliers(_Printable):
             raise SettingsError(f"There is no outcome {outcome!r} in this result. Choose from: {', '.join(known)}.")
         return str(outcome)
 
-    def _summary(self) -> tuple[list[str], pd.DataFrame]:
-        from evalqc.report.wording import Wording
-        from evalqc.study.cases.findings import findings_in
-        from evalqc.study.words import counted, listing
-
+    def _printout(self) -> Printout:
         options = self._evidence.options
         untested = (self._standings["status"] == "untestable").groupby(self._standings["evaluator"]).all()
         flagged = [*self.flagged, *(f"device {name}" for name in self.flagged_devices)]
         flagged += [f"site {name}" for name in self.flagged_sites]
-        lines = [
+        heading = (
             f"Flagged: {listing(flagged) or 'nobody'} ({counted(int((~untested).sum()), 'evaluator')} tested; "
-            f"{options.method} method, alpha {options.alpha:g})",
+            f"{options.method} method, alpha {options.alpha:g})"
+        )
+        lines = [
             *(
-                " ".join(Wording().evidence(finding))
+                " ".join(self._wording.evidence(finding))
                 for finding in (*findings_in(self.findings), *findings_in(self.patterns))
             ),
             *([f"On watch: {listing(self.watch)}."] if self.watch else []),
@@ -152,11 +194,12 @@ class Outliers(_Printable):
             *dict.fromkeys(f"Note: {note}" for notes in self.outcomes["notes"] for note in notes),
         ]
         if len(self._evidence.outcomes) == 1:
-            return lines, self.steps[_STEP_COLUMNS]
-        return lines, self.steps.loc[self.steps["flagged"] | (self.steps["step"] == 1), ["outcome", *_STEP_COLUMNS]]
+            return Printout(heading, lines, self.steps[_STEP_COLUMNS])
+        shown = self.steps["flagged"] | (self.steps["step"] == 1)
+        return Printout(heading, lines, self.steps.loc[shown, ["outcome", *_STEP_COLUMNS]])
 
 
-class StepwiseResult(_Printable):
+class StepwiseResult(Printable):
     """The result of `stepwise_test`."""
 
     def __init__(self, test: PaperTest) -> None:
@@ -181,20 +224,19 @@ class StepwiseResult(_Printable):
         }
         return pd.DataFrame(table, index=evaluators)
 
-    def plot(self) -> "Figure":
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Each evaluator's shift with its interval, like the paper's Figure 1."""
         from evalqc.report.figures import effects_figure
         from evalqc.report.wording import Wording
 
         # The caseloads are unknown here, and nobody is to be left out of the picture for a small one.
-        return effects_figure(self.effects.assign(outcome="Effects", participants=float("inf")), Wording(), "Effects")
+        standings = self.effects.assign(outcome="Effects", participants=float("inf"))
+        return effects_figure(standings, Wording(), "Effects", ax)
 
-    def _summary(self) -> tuple[list[str], pd.DataFrame]:
-        from evalqc.study.words import listing
-
+    def _printout(self) -> Printout:
         tested = f"{len(self._test.fit.evaluators):,} evaluators tested; alpha {self._test.options.alpha:g}"
-        lines = [f"Flagged: {listing(self.flagged) or 'nobody'} ({tested})", *(f"Note: {note}" for note in self.notes)]
-        return lines, self.steps
+        heading = f"Flagged: {listing(self.flagged) or 'nobody'} ({tested})"
+        return Printout(heading, [f"Note: {note}" for note in self.notes], self.steps)
 
 
 def describe_dropped(dropped: Mapping[str, int]) -> str:

@@ -37,4 +37,11 @@ def _read(request: Request) -> Table:
         columns = {name: cells.from_arrow(file.read([field.name]).column(0)) for name, field in fields.items()}
     if any(len(column) != metadata.num_rows for column in columns.values()):
         raise ValueError("the columns differ in length")
-    return Table(columns=columns, row_numbers=np.arange(1, metadata.num_rows + 1), header=schema.names)
+    has_types = not all(map(_is_text, schema.types))  # a query's answer is kept as text throughout
+    texts = [name for name, field in fields.items() if has_types and _is_text(field.type)]
+    rows = np.arange(1, metadata.num_rows + 1)
+    return Table(columns=columns, row_numbers=rows, header=schema.names, text_columns=texts)
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return (kind.value_type if pa.types.is_dictionary(kind) else kind) in (pa.string(), pa.large_string())

@@ -25,6 +25,7 @@ def read_statistical(request: Request, kind: str) -> Table:
         row_numbers=np.arange(1, rows + 1),
         header=header,
         labels={name: variable.labels for name, variable in variables.items()},
+        text_columns=[name for name, variable in variables.items() if variable.is_text],
         missing_codes={name: variable.missing for name, variable in variables.items()},
     )
     if guessed:

@@ -34,6 +34,7 @@ class Table:
     misshapen: list[int] = field(default_factory=list)  # positions of rows whose cells do not line up with the header
     labels: dict[str, dict[str, str]] = field(default_factory=dict)
     choice_columns: list[str] = field(default_factory=list)  # known to hold choices, whatever their cells
+    text_columns: list[str] = field(default_factory=list)  # stored as text, in a format that has types
     missing_codes: dict[str, set[str]] = field(default_factory=dict)
     picked: dict[str, str] = field(default_factory=dict)  # the sheet or member, where there was a choice
     skipped: dict[str, int] = field(default_factory=dict)

@@ -31,9 +31,9 @@ def read_labels(column: pd.Series) -> Cells:
     return texts if is_numeric(column) else identifiers.tidy(texts)
 
 
-def read_outcome(column: pd.Series) -> Floats | Cells:
-    """Numbers stay numbers. What is infinite is not measured."""
-    if is_numeric(column):
+def read_outcome(column: pd.Series, *, has_codes: bool = False) -> Floats | Cells:
+    """Numbers stay numbers, unless codes are to be looked for among them. What is infinite is not measured."""
+    if is_numeric(column) and not has_codes:
         return _finite(column.to_numpy(dtype=np.float64, na_value=np.nan))
     texts = _as_cells(column)
     texts = cells.without(texts, np.isinf(_parsed(texts.categories)))

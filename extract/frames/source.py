@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
 from evalqc.detect.terms import columns_in, parse_term
 from evalqc.errors import InputError, SettingsError
@@ -21,9 +22,11 @@ from evalqc.extract.reshaping.long_table import LongTable
 from evalqc.extract.rows.layout import Field, Layout, OutcomeColumn
 from evalqc.extract.rows.records import Account, Records
 from evalqc.extract.values import cells
+from evalqc.extract.values.audiograms import name_sides
 from evalqc.study.settings import Study
 from evalqc.study.settings.extract import Columns
-from evalqc.study.settings.outcomes import OutcomeSettings, with_events
+from evalqc.study.settings.mistakes import explain
+from evalqc.study.settings.outcomes import OutcomeSettings, Values, with_events
 from evalqc.study.settings.sections import Validation
 from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
@@ -54,6 +57,8 @@ class FrameSource:
                 )
         lacking: list[tuple[str | None, pd.Series]]
         lacking = [(name, rows["value"].isna() & (rows["outcome"] == name)) for name in self.study.outcomes]
+        is_out_of_range = reasons == "value_in_range"
+        lacking += [(f"{name} in range", is_out_of_range & (rows["outcome"] == name)) for name in self.study.outcomes]
         is_misplaced = reasons == "ids_in_place"
         lacking += [(getattr(named, role), is_misplaced & rows[role].isna()) for role in ("evaluator", "device")]
         lacking += [(named.site, is_misplaced)]
@@ -79,20 +84,24 @@ def read_frame(
     categorical: object = (),
     kind: object = None,
     exposure: object = None,
+    values: Mapping[str, Any] | None = None,
     *,
     needs_dates: bool = False,
 ) -> FrameSource:
-    """`roles` gives the column, or None, for evaluator, participant, date, device, site, batch and side."""
+    """`roles` gives the column, or None, for evaluator, participant, date, device, site, batch and side.
+
+    `values` are settings of a study file's [values].
+    """
     if not isinstance(frame, pd.DataFrame):
         raise InputError(
             f"frame should be a pandas DataFrame with a row for each measurement, not {type(frame).__name__}."
         )
     required = ("evaluator", "date") if needs_dates else ("evaluator",)
-    given = {role: _column(frame, role, name) for role, name in roles.items() if name is not None or role in required}
-    measured = [_column(frame, "outcome", name) for name in _names("outcome", outcome) or [None]]
-    account, terms = Account(rows_read=len(frame)), tuple(map(str, _names("covariates", covariates)))
-    adjusters = _covariates(frame, terms, _names("categorical", categorical), account.notes)
-    _check_roles(given, measured, adjusters)
+    given = {role: column_of(frame, role, name) for role, name in roles.items() if name is not None or role in required}
+    measured, conventions = _outcome_columns(frame, outcome), _values(values or {})
+    account, terms = Account(rows_read=len(frame)), tuple(map(str, names_in("covariates", covariates)))
+    adjusters = _covariates(frame, terms, names_in("categorical", categorical), account.notes)
+    _check_roles(given, [column for sides in measured.values() for column in sides.values()], adjusters)
 
     names = {role: str(column.name) for role, column in given.items()}
     of_role = {role: Field(role, name) for role, name in names.items()}
@@ -103,21 +112,22 @@ def read_frame(
         )
     if names.get("site") == names["evaluator"]:
         del of_role["site"]
-    series, outcomes = [], with_events({str(column.name): str(column.name) for column in measured}, kind, exposure)
-    for column, (name, own) in zip(measured, outcomes.items(), strict=True):
-        fields[Field("value", name)], companions = columns.read_outcome(column), {}
+    series, has_codes = [], bool(conventions.missing or conventions.no_response)
+    outcomes = with_events({name: _as_written(sides) for name, sides in measured.items()}, kind, exposure)
+    for name, own in outcomes.items():
+        companions = {}
         if "exposure" in own:
-            exposures, own["exposure"] = _column(frame, "exposure", own["exposure"]), str(own["exposure"])
+            exposures, own["exposure"] = column_of(frame, "exposure", own["exposure"]), str(own["exposure"])
             companions["exposure"] = Field("exposure", own["exposure"])
             fields[companions["exposure"]] = columns.read_outcome(exposures)
-        series.append(
-            OutcomeColumn(name, None, Field("value", name), (), of_role["evaluator"], of_role.get("device"), companions)
-        )
+        for side, column in measured[name].items():
+            value = Field("value", str(column.name))
+            fields[value] = columns.read_outcome(column, has_codes=has_codes)
+            series.append(OutcomeColumn(name, side, value, (), of_role["evaluator"], of_role.get("device"), companions))
     # Without `date`, the rules ask for none.
     named = Columns.model_validate({**names, "date": names["date"] if needs_dates else None, "covariates": terms})
-    study = _STUDY.model_copy(
-        update={"columns": named, "outcomes": {name: OutcomeSettings(**own) for name, own in outcomes.items()}}
-    )
+    settings = {name: OutcomeSettings(**own) for name, own in outcomes.items()}
+    study = _STUDY.model_copy(update={"columns": named, "outcomes": settings, "values": conventions})
     layout = Layout(
         series=series,
         participant=[of_role["participant"]] if "participant" in of_role else [],
@@ -129,7 +139,48 @@ def read_frame(
     return FrameSource(study, Ingested(measurements, len(frame), {}, tuple(account.notes)))
 
 
-def _names(argument: str, given: object) -> tuple[Any, ...]:
+def _outcome_columns(frame: pd.DataFrame, outcome: object) -> dict[str, dict[str | None, pd.Series]]:
+    """Each outcome's column for each of its sides. An outcome with one column has the side None."""
+    named: Iterable[tuple[Any, Any]]
+    if isinstance(outcome, Mapping):
+        named = outcome.items()
+    elif isinstance(outcome, list | tuple):
+        named = [(None, each) for each in outcome]
+    else:
+        named = [(None, name) for name in names_in("outcome", outcome)]
+    found: dict[str, dict[str | None, pd.Series]] = {}
+    for name, given in named:
+        names = names_in("outcome", list(given.values()) if isinstance(given, Mapping) else given) or [None]
+        own = [column_of(frame, "outcome", each) for each in names]
+        labels = [str(column.name) for column in own]
+        sides = list(map(str, given)) if isinstance(given, Mapping) else name_sides(labels) if own[1:] else [None]
+        if len(set(sides)) != len(own):
+            raise SettingsError("outcome names a side or a column twice. Give each side its own column.")
+        found[", ".join(labels) if name is None else str(name)] = dict(zip(sides, own, strict=True))
+    if not found:
+        raise SettingsError("outcome should be the name of a column of the frame.")
+    return found
+
+
+def _as_written(sides: Mapping[str | None, pd.Series]) -> dict[str, Any]:
+    """An outcome as a study file has it."""
+    names = {side: str(column.name) for side, column in sides.items()}
+    return {"column": names[None]} if None in names else {"sides": names}
+
+
+def _values(given: Mapping[str, Any]) -> Values:
+    document = {
+        key: list(value) if isinstance(value, Iterable) and not isinstance(value, str) else value
+        for key, value in given.items()
+        if value is not None
+    }
+    try:
+        return Values.model_validate(document)
+    except ValidationError as error:
+        raise SettingsError(" ".join(explain(error, document))) from None
+
+
+def names_in(argument: str, given: object) -> tuple[Any, ...]:
     """One column's name, or several."""
     if given is None:
         return ()
@@ -141,7 +192,7 @@ def _names(argument: str, given: object) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(sorted(listed, key=str) if isinstance(given, set | frozenset) else listed))
 
 
-def _column(frame: pd.DataFrame, role: str, name: object) -> pd.Series:
+def column_of(frame: pd.DataFrame, role: str, name: object) -> pd.Series:
     if name is None or not isinstance(name, Hashable):
         raise SettingsError(f"{role} should be the name of a column of the frame.")
     if name not in frame.columns:
@@ -163,7 +214,7 @@ def _covariates(
     headers = {str(name): name for name in frame.columns}
     used, declared = columns_in(terms, headers), set(map(str, categorical))
     found = {
-        name: columns.read_covariate(_column(frame, "a covariate", headers.get(name, name)), name in declared, notes)
+        name: columns.read_covariate(column_of(frame, "a covariate", headers.get(name, name)), name in declared, notes)
         for name in used
     }
     if stray := sorted(declared - set(used)):

@@ -38,6 +38,7 @@ class Variable(NamedTuple):
     codes: NDArray[np.int32]  # each row's position in `texts`
     labels: dict[str, str]
     missing: set[str]
+    is_text: bool
 
 
 class StatisticalFile(NamedTuple):
@@ -92,7 +93,8 @@ def _variable(values: list[Any], name: str, about: Any, kind: str) -> Variable:
     ranges = about.missing_ranges.get(name, ())
     declared = (value for value in positions if value is not None and any(r["lo"] <= value <= r["hi"] for r in ranges))
     labels = {spell(value): label for value, label in about.variable_value_labels.get(name, {}).items() if label}
-    return Variable(list(map(spell, positions)), codes, labels, set(map(spell, (*special, *declared))))
+    is_text = about.readstat_variable_types[name] == "string"
+    return Variable(list(map(spell, positions)), codes, labels, set(map(spell, (*special, *declared))), is_text)
 
 
 def date_spelling(kind: str, display_format: str | None) -> Spelling | None:

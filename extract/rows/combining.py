@@ -1,6 +1,6 @@
 """From the sources to one set of records: files stacked, corrections applied, other tables joined."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from evalqc.extract.rows import longitudinal
 from evalqc.extract.rows.dictionary import apply_dictionary
 from evalqc.extract.rows.fields import FieldReader
 from evalqc.extract.rows.joins import join_table, key_of
-from evalqc.extract.rows.layout import Layout, join_key, lay_out, possible_columns
+from evalqc.extract.rows.layout import Field, Layout, join_key, lay_out, possible_columns
 from evalqc.extract.rows.records import Account, Records, stacked
 from evalqc.extract.sources import Source
 from evalqc.extract.values import cells, identifiers, sides
@@ -61,6 +61,13 @@ def read_sources(sources: Sequence[Source], study: Study) -> list[tuple[str, Fil
 
 
 def combine(tables: Sequence[tuple[str, File]], study: Study, account: Account) -> tuple[Records, Layout]:
+    return longitudinal.measurement_rows(*stack_and_join(tables, study, account, {}), study, account)
+
+
+def stack_and_join(
+    tables: Sequence[tuple[str, File]], study: Study, account: Account, also: Mapping[str, Field]
+) -> tuple[Records, Layout]:
+    """Every row that no later file replaced. `also` has, by a join's role, one more field to take from its table."""
     files = [file for role, file in tables if role == "extract"]
     joined = {role: file for role, file in tables if role != "extract"}
     for _, table in files:
@@ -82,9 +89,10 @@ def combine(tables: Sequence[tuple[str, File]], study: Study, account: Account) 
     records = _without_superseded(parts, layout, study, account)
     for role, (request, table) in joined.items():
         added = [field for field in layout.fields if home.get(field.column) == role]
+        added += [also[role]] if role in also else []
         reader = FieldReader(table, request, study, layout, account)
         records = join_table(records, reader, study.extract.joins[role], added, layout)
-    return longitudinal.measurement_rows(records, layout, study, account)
+    return records, layout
 
 
 def participants_in(source: Source, table: Table, study: Study) -> Cells | None:
@@ -159,7 +167,7 @@ def _require(names: Collection[str], file: File, other_header: Collection[str] =
         described = [f"`{name}`" for name in absent]
     if not table.header:
         remedy = "It seems to have no row of column names. Export it with one."
-    raise MissingColumnsError(f"{request.name} has no column {', '.join(described)}. {remedy}", absent)
+    raise MissingColumnsError(f"{request.name} has no column {', '.join(described)}.", absent, remedy)
 
 
 def _without_superseded(parts: Sequence[Records], layout: Layout, study: Study, account: Account) -> Records:

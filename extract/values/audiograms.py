@@ -1,7 +1,7 @@
 """Recognise columns that name a frequency and an ear: R8000, left_8k, AUXU8KR, `AD 0.5 kHz` and the like."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from evalqc.extract.values.notations import ear
@@ -24,6 +24,12 @@ def families(names: Iterable[str], *, in_kilohertz: bool = False) -> dict[str, d
         if column := parse_column(name, in_kilohertz=in_kilohertz):
             found.setdefault(column.family, {}).setdefault(column.hertz, {}).setdefault(column.side, name)
     return found
+
+
+def name_sides(columns: Sequence[str]) -> list[str]:
+    """Left and right where the columns' names say so, as R8000 and L8000 do; otherwise those names themselves."""
+    ears = [(found.side if (found := parse_column(column)) else ear(column)) or column for column in columns]
+    return ears if sorted(ears) == ["left", "right"] else list(columns)
 
 
 def parse_column(name: str, *, in_kilohertz: bool = False) -> AudiogramColumn | None:

@@ -5,9 +5,13 @@ import json
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from evalqc.errors import EvalqcError
 from evalqc.followup.archive.loose_ends import exports_covering
 from evalqc.followup.archive.withholding import Withholder
+from evalqc.followup.exports.affected import Exporter
+from evalqc.followup.exports.window_names import standing_faults
 from evalqc.followup.pages.history import tell_entry
+from evalqc.followup.paragraph import paper_paragraph
 from evalqc.report.cards import case_status
 from evalqc.report.context import CaseView
 from evalqc.report.methods import methods_paragraph
@@ -80,6 +84,7 @@ def render_first_page(
         months=list(_months(runs)),
         manifest=manifest,
         methods=manifest and _methods(store, study, manifest),
+        paragraph=manifest and _paragraph(store, study, manifest),
         cases=[_case_record(case, store, study, ledger, fates) for case in read_cases(store.ledger)],
         troubles=[
             _Step(entry, entry.data.get("reason") or entry.data["subject"], fates[entry.number])
@@ -154,6 +159,15 @@ def _months(runs: Sequence[RunRecord]) -> Iterator[_Month]:
 def _methods(store: Store, study: Study, manifest: Manifest) -> str:
     run = Run(parse_study(manifest.settings, study.file), store, manifest)
     return methods_paragraph({name: run.read(name) for name in REPORT_TABLES}, context_of(run))
+
+
+def _paragraph(store: Store, study: Study, manifest: Manifest) -> str | None:
+    """None if the last run's measurements cannot be read, which the page reports among what is still open."""
+    try:
+        exporter = Exporter(store, manifest.run_id)
+        return paper_paragraph(parse_study(manifest.settings, study.file), exporter, standing_faults(exporter))
+    except EvalqcError:
+        return None
 
 
 def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

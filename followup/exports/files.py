@@ -10,15 +10,26 @@ from typing import BinaryIO
 import pandas as pd
 
 from evalqc.errors import SettingsError
+from evalqc.followup.exports.statistical_files import PROGRAMS, Codebook, to_statistical_file
 from evalqc.report.spreadsheet import to_csv
 from evalqc.study.store.folder import Store
 
 
-def write_export(store: Store, rows: pd.DataFrame, output: Path) -> str:
-    """Parquet if the name says so, and otherwise CSV. Returns the file's SHA-256, for the ledger."""
-    if output.suffix.lower() in (".xlsx", ".xls", ".sav", ".dta", ".xpt", ".sas7bdat", ".rds"):
-        raise SettingsError(f"{output.suffix} files cannot be written. End the name in .csv or .parquet.")
-    content = rows.to_parquet(index=False) if output.suffix.lower() == ".parquet" else to_csv(rows).encode()
+def is_csv(output: Path) -> bool:
+    return output.suffix.lower() not in (".parquet", *PROGRAMS)
+
+
+def write_export(store: Store, rows: pd.DataFrame, output: Path, codebook: Codebook | None = None) -> str:
+    """Parquet, Stata or SPSS if the name says so, and otherwise CSV. Returns the file's SHA-256, for the ledger."""
+    if (suffix := output.suffix.lower()) in (".xlsx", ".xls", ".zsav", ".xpt", ".sas7bdat", ".rds"):
+        raise SettingsError(
+            f"{output.suffix} files cannot be written. End the name in .csv or .parquet, or in .dta for Stata or .sav "
+            "for SPSS."
+        )
+    if suffix in PROGRAMS:
+        content = to_statistical_file(rows, PROGRAMS[suffix], codebook or Codebook())
+    else:
+        content = to_csv(rows).encode() if is_csv(output) else rows.to_parquet(index=False)
     with new_file(store, output) as file:
         file.write(content)
     return hashlib.sha256(content).hexdigest()
@@ -43,6 +54,8 @@ def new_file(store: Store, output: Path) -> Iterator[BinaryIO]:
         raise
 
 
-def write_and_record(store: Store, rows: pd.DataFrame, output: Path, *, what: str, run_id: str) -> None:
-    digest = write_export(store, rows, output)
+def write_and_record(
+    store: Store, rows: pd.DataFrame, output: Path, *, what: str, run_id: str, codebook: Codebook | None = None
+) -> None:
+    digest = write_export(store, rows, output, codebook)
     store.ledger.append("data_exported", what=what, run_id=run_id, rows=len(rows), sha256=digest)

@@ -25,9 +25,11 @@ from evalqc.study.privacy.erased_list import ErasedList
 from evalqc.study.privacy.mentions import SHARED_BY_STAFF, Mentions, is_distinctive
 from evalqc.study.settings import Study
 from evalqc.study.store.folder import Store
+from evalqc.study.store.manifest import Manifest
 
 SKIPPED_AS_ERASED = "erased participant"
 
+_FACTS_OF_COLUMNS = ("labels", "missing_codes", "choice_columns", "text_columns")
 _CONTAINERS = (b"PK", b"\xd0\xcf\x11\xe0")  # workbooks and archives, whose other sheets and members nobody reads
 
 
@@ -120,6 +122,15 @@ def reduce_sources(sources: Sequence[Source], study: Study, erased: ErasedList) 
     return kept, set(erased.recognise(sorted(ids)).values())
 
 
+def kept_sources(store: Store, manifest: Manifest) -> list[Source]:
+    """The extract that a run kept."""
+    paths = store.extracts_of(manifest.run_id, [source.sha256 for source in manifest.sources])
+    return [
+        Source(role=source.role, name=source.name, path=path, modified_at=source.modified_at)
+        for source, path in zip(manifest.sources, paths, strict=True)
+    ]
+
+
 def load_without_erased(study: Study, extract: Path | None = None) -> Ingested:
     """The extract as a run would read it, for commands that store nothing."""
     erased = ErasedList.read(Store.open(study), study)
@@ -160,7 +171,7 @@ def _with_unused_columns(request: Request, table: Table) -> Table:
         with suppress(InputError):
             whole = read_table(dataclasses.replace(request, wanted=[*(request.wanted or ()), *unused]))
             if np.array_equal(whole.row_numbers, table.row_numbers):
-                facts = {fact: getattr(whole, fact) for fact in ("labels", "missing_codes", "choice_columns")}
+                facts = {fact: getattr(whole, fact) for fact in _FACTS_OF_COLUMNS}
                 return dataclasses.replace(table, columns=whole.columns | table.columns, **facts)
     return table
 

@@ -34,9 +34,9 @@ def assert_holds(name, described, accepts=None):
 
 
 def owner_of(fact):
-    """The command, the function, or the section of the study file."""
+    """The command, the function or method, or the section of the study file."""
     first_word = fact.split()[0]
-    return first_word.rpartition(".")[0] or first_word
+    return first_word if "()" in first_word else first_word.rpartition(".")[0] or first_word
 
 
 def test_commands_and_their_flags():

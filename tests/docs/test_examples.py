@@ -24,6 +24,7 @@ def blocks(page):
 
 # The servers never return, and are run by tests of their own.
 ADDED = {"serve": ["--help"], "web": ["--help"], "erase": ["--yes"]}
+ELSEWHERE = {"demo", "simulate", "accept-loss", "start-afresh", "impact"}
 
 
 def add_settings(file, text):
@@ -50,7 +51,7 @@ def test_the_manual_can_be_followed(tmp_path, prefect_server, mailbox):
                         result = call_cli(*arguments, *ADDED.get(arguments[0], []))
                         assert result.code == 0, (arguments, result.err)
                         typed.append(arguments[0])
-    assert set(typer.main.get_command(app).commands) - set(typed) == {"demo", "simulate", "accept-loss", "start-afresh"}
+    assert set(typer.main.get_command(app).commands) - set(typed) == ELSEWHERE
     assert len(mailbox.messages) == 1
     assert (tmp_path / "affected.csv").exists()
 
