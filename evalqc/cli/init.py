@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,10 +10,12 @@ import typer
 
 from evalqc.cli.shared import Commands, JsonOption, print_json, say
 from evalqc.errors import SettingsError
-from evalqc.study.words import quote_argument
+from evalqc.study.words import listing, quote_argument
 
 if TYPE_CHECKING:
-    from evalqc.extract.proposal.choices import Proposal
+    from evalqc.extract.proposal.choices import Guess, Offer, Proposal
+
+_ROLE_OPTIONS = ("evaluator", "participant", "date")
 
 
 def init(
@@ -22,8 +23,12 @@ def init(
     output: Annotated[Path, typer.Option("--output", "-o", help="The study file to write.")] = Path("study.toml"),
     sheet: Annotated[str | None, typer.Option(help="The workbook's sheet, if not the largest.")] = None,
     evaluator: Annotated[str | None, typer.Option(metavar="COLUMN", help="Who made the measurement.")] = None,
-    participant: Annotated[str | None, typer.Option(metavar="COLUMN", help='Who was measured; "" for none.')] = None,
-    date: Annotated[str | None, typer.Option(metavar="COLUMN", help='The day of the measurement; "" for none.')] = None,
+    participant: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help='Who was measured: one column, or A,B; "" for none.')
+    ] = None,
+    date: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help='The day: one column, or YEAR,MONTH,DAY; "" for none.')
+    ] = None,
     outcome: Annotated[
         list[str] | None, typer.Option(metavar="COLUMNS", help="A column; or A,B or NAME=A,B for repeats. Repeatable.")
     ] = None,
@@ -49,8 +54,8 @@ def init(
         raise SettingsError(f"{output} is the extract itself. Give another --output.")
     if output.exists() and not force:
         raise SettingsError(f"{output} already exists. Give another --output, or --force to replace it.")
-    roles = {"evaluator": evaluator, "participant": participant, "date": date}
-    columns = {role: name for role, name in roles.items() if name is not None}
+    roles = zip(_ROLE_OPTIONS, (evaluator, participant, date), strict=True)
+    columns = {role: name for role, name in roles if name is not None}
     own_store = f"store.path={json.dumps(free_store_path(output), ensure_ascii=False)}"  # first, so that --set wins
     given = Given(sheet, columns, dict(map(read_outcome_option, outcome or ())), [own_store, *(settings or ())])
     can_ask = sys.stdin is not None and sys.stdin.isatty() and sys.stdout.isatty() and not as_json
@@ -67,38 +72,63 @@ def init(
         _describe(proposal, output)
 
 
-def _prompt(question: str, columns: Sequence[str]) -> str | None:
-    say(question)
-    for number, column in enumerate(columns, 1):
-        say(f"  {number}  {column}")
+def _prompt(guess: "Guess") -> "Offer | None":
+    _list_candidates(guess)
     say("  0  none of these")
-    while not 0 <= (answer := typer.prompt("Number", default=1, type=int)) <= len(columns):
-        say(f"Give a number from 0 to {len(columns)}.")
-    return columns[answer - 1] if answer else None
+    while not 0 <= (answer := typer.prompt("Number", default=int(guess.is_taken), type=int)) <= len(guess.candidates):
+        say(f"Give a number from 0 to {len(guess.candidates)}.")
+    say()
+    return guess.candidates[answer - 1] if answer else None
+
+
+def _list_candidates(guess: "Guess") -> None:
+    from evalqc.extract.proposal.questions import cells_of, heading_of
+
+    say(heading_of(guess.role))
+    names = [" + ".join(offer.columns) for offer in guess.candidates]
+    for number, (name, offer) in enumerate(zip(names, guess.candidates, strict=True), 1):
+        say(f"  {number}  {name:<{max(map(len, names))}}  {cells_of(offer)}")
+
+
+def _state_guess(guess: "Guess") -> None:
+    _list_candidates(guess)
+    option = f"--{guess.role} " if guess.role in _ROLE_OPTIONS else f"--set columns.{guess.role}="
+    taken = " + ".join(guess.candidates[0].columns) if guess.is_taken else "None"
+    say(f"{taken} was taken for now. To settle it, add {option}COLUMN --force.\n")
 
 
 def _describe(proposal: "Proposal", output: Path) -> None:
+    asked, tried = proposal.guesses, proposal.dry_run
+    for guess in asked:
+        _state_guess(guess)
     say(f"Wrote {output}.\n")
-    for role, chosen in {**proposal.columns, "outcomes": list(proposal.outcomes)}.items():
-        if chosen and not isinstance(chosen, dict):
-            say(f"  {role:<12} {chosen if isinstance(chosen, str) else ', '.join(chosen)}")
+    settings = {**proposal.columns, "outcomes": list(proposal.outcomes)}
+    shown = {key: chosen for key, chosen in settings.items() if chosen and not isinstance(chosen, dict)}
+    for key, chosen in shown.items():
+        say(f"  {key:<{max(12, *map(len, shown))}} {chosen if isinstance(chosen, str) else ', '.join(chosen)}")
     if proposal.left_out:
         say("\nLeft out:")
         for reason, names in proposal.left_out_by_reason().items():
             say(f"  {', '.join(names)}: {reason}")
-    tried = proposal.dry_run
-    if questions := [each for each in proposal.questions if not (tried["failure"] and each.endswith(tried["failure"]))]:
+    said_below = tuple(filter(None, [tried["failure"], *tried["cautions"]]))
+    if questions := [each for each in proposal.questions[len(asked) :] if not each.endswith(said_below)]:
         say("\nTo confirm in the file:")
         for question in questions:
             say(f"  - {question}")
     say()
     for note in tried["notes"]:
         say(f"Note: {note}")
-    say(
-        f"As it stands, a run would stop. {tried['failure']}"
-        if tried["failure"]
-        else f"The dry run passed. {tried['summary']}"
-    )
+    cautions = [f"The {listing([each.role for each in asked])} could not be told for certain: see the top."] * bool(
+        asked
+    ) + tried["cautions"]
+    if tried["failure"]:
+        say(f"As it stands, a run would stop. {tried['failure']}")
+    elif cautions:
+        say(f"{tried['summary']} A run would not stop, but that does not show that the file is right:")
+        for caution in cautions:
+            say(f"  - {caution}")
+    else:
+        say(f"The dry run passed. {tried['summary']}")
     say(f"After a change, try it again: evalqc run {quote_argument(str(output))} --dry-run")
 
 

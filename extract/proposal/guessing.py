@@ -1,90 +1,137 @@
 """Guess which column is which. Whatever is in doubt becomes a question, never a silent choice."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-from evalqc.errors import InputError
+from evalqc.errors import InputError, SettingsError
 from evalqc.extract.formats import Table
 from evalqc.extract.names import words_of
-from evalqc.extract.proposal import design, frequencies, identities, markers, outcomes, platforms
-from evalqc.extract.proposal.adjusters import guess_covariates
-from evalqc.extract.proposal.choices import Choices, Prompt, Proposal
-from evalqc.extract.proposal.codes import guess_codes, guess_date_codes
+from evalqc.extract.proposal import (
+    audiograms,
+    codes,
+    covariates,
+    markers,
+    outcomes,
+    platforms,
+    questions,
+    repeats,
+    roles,
+)
+from evalqc.extract.proposal import vocabulary as words
+from evalqc.extract.proposal.choices import Choices, Proposal
+from evalqc.extract.proposal.combinations import combined
+from evalqc.extract.proposal.joined import Joined
+from evalqc.extract.proposal.own_columns import guess_own_columns
 from evalqc.extract.proposal.profiles import Profile
 from evalqc.extract.rows import longitudinal
 from evalqc.study.settings.base import listed
 from evalqc.study.words import listing
 
-_ROLES = ("participant", "evaluator", "date", "birth_date", "device", "site", "batch", "side", "occasion")
+Rankings = dict[str, list[roles.Candidate] | None]
+
+_STRUCTURE = set(map(str.lower, longitudinal.STRUCTURE_COLUMNS))
 _NO_NAME = re.compile(
     r"(?i)export(ed|s)?|extracts?|data(set|base)?|results?|raw|clean(ed)?|final|latest|copy|all|versions?|labels?|wide"
     r"|long|file|table|sheet|book|output|report|new|of|v?\d+|\w"
 )
 
 
-def propose(
-    table: Table,
-    file: str,
-    columns: Mapping[str, Any],
-    given_outcomes: Mapping[str, Any],
-    prompt: Prompt | None,
-    inherited: Collection[str] = (),
-) -> Proposal:
-    """`columns` and `given_outcomes` are what the user has settled. `inherited` columns come from a parent form."""
-    if not table.header:
-        raise InputError(f"{file} seems to have no row of column names. Export it with one.")
-    structure = set(map(str.lower, longitudinal.STRUCTURE_COLUMNS))
-    is_redcap = any(name.lower() in structure for name in table.columns)
-    is_survey, group_mark = platforms.recognise(table.columns)
-    profiles = (
-        Profile(name, column, table.labels.get(name, {}), table.missing_codes.get(name, set()), group_mark)
-        for name, column in table.columns.items()
-        if name.lower() not in structure
-    )
-    proposal = Proposal(extract=dict(table.picked))
-    choices = Choices(profiles, proposal, columns, prompt)
-    choices.inherited = inherited
-    _take_roles(choices, columns)
-    for profile in list(choices.free.values()):
-        if is_redcap and profile.is_named("complete$"):
-            choices.leave_out(profile, "the status of a REDCap form")
-        elif is_survey and platforms.is_bookkeeping(profile.name):
-            choices.leave_out(profile, "added by the survey platform")
+@dataclass
+class Settled:
+    """What need not be guessed: the user has said it, or a dry run has shown it."""
 
-    markers.guess_rows_to_leave_out(choices)
-    reserved = _reserve(choices, given_outcomes)
-    identities.guess_identities(choices, is_redcap=is_redcap)
-    choices.free |= reserved
-    by_design = design.find_design_columns(choices)
-    _guess_outcomes(choices, given_outcomes, by_design)
-    outcomes.guess_kinds(choices)
-    markers.guess_companions(choices)
-    identities.match_evaluators_to_outcomes(choices)
-    guess_codes(choices)
-    guess_date_codes(choices)
-    guess_covariates(choices, is_redcap=is_redcap)
-    design.guess_materials(choices, by_design)
-    if not is_redcap:
-        design.guess_repeats(choices)
-        markers.ask_about_marks(choices)
-    design.ask_about_places(choices)
-    if not (proposal.columns["covariates"] or "measurement_covariates" in proposal.columns or "covariates" in columns):
-        choices.ask("Do evaluators see different kinds of participants? If so, list what differs under `covariates`.")
-
-    reasons = {name: _describe(profile) for name, profile in choices.free.items()} | proposal.left_out
-    proposal.left_out = {name: reasons[name] for name in table.columns if name in reasons}
-    proposal.name = _name_study(choices, file)
-    return proposal
+    columns: dict[str, Any]
+    outcomes: Mapping[str, Any]
+    refused: dict[str, str] = field(default_factory=dict)  # columns and outcomes, with what the dry run said
+    often_blank: set[str] = field(default_factory=set)  # columns of evaluators or dates
+    has_repeats: bool = False
 
 
-def _take_roles(choices: Choices, columns: Mapping[str, Any]) -> None:
-    for role in _ROLES:
-        names = [str(name) for name in listed(columns.get(role, [])) if name != ""]
-        for name in names:
-            choices.give(role, choices.called(name, f"the {role}"))
-        if len(names) > 1:
-            choices.proposal.columns[role] = [choices.called(name, role).name for name in names]
+class Guesser:
+    """Looks at each column once, and can then propose again and again as more is settled."""
+
+    def __init__(self, table: Table, file: str, joined: Joined) -> None:
+        if not table.header:
+            raise InputError(f"{file} seems to have no row of column names. Export it with one.")
+        self.file, self.joined, self.platform = file, joined, platforms.recognise(table.columns)
+        self.is_redcap = any(name.lower() in _STRUCTURE for name in table.columns)
+        mark = self.platform.group_mark if self.platform else None
+        self.profiles = [
+            Profile(name, column, table.labels.get(name, {}), table.missing_codes.get(name, set()), mark)
+            for name, column in table.columns.items()
+            if name.lower() not in _STRUCTURE
+        ]
+
+    def propose(self, settled: Settled) -> Proposal:
+        choices = Choices(self.profiles, settled.columns, settled.refused, is_redcap=self.is_redcap)
+        self._take_given_roles(choices, settled.columns)
+        self._set_aside(choices)
+        reserved = _reserve(choices, settled.outcomes)
+        rankings = self._guess_roles(choices)
+        choices.free |= reserved
+        _guess_outcomes(choices, settled.outcomes, self.joined)
+        if any("column" in choices.settings_of(name) for name in choices.measured):
+            rankings["side"] = roles.choose(roles.SIDE, choices)
+        outcomes.guess_kinds(choices)
+        markers.guess_companions(choices)
+        _match_own_columns(choices, rankings)
+        codes.guess_codes(choices, settled.often_blank)
+        covariates.guess_covariates(choices)
+        if not self.is_redcap:
+            repeats.guess_repeats(choices)
+            markers.ask_about_marks(choices)
+        if settled.has_repeats and "allow_repeats" not in choices.proposal.validation:
+            repeats.allow_repeats(choices, "The dry run set them aside.")
+        if self.platform:
+            platforms.warn(self.platform, choices)
+        _ask_about_roles(choices, rankings)
+
+        proposal = choices.proposal
+        reasons = {name: _describe(profile) for name, profile in choices.free.items()} | proposal.left_out
+        proposal.left_out = {name: reasons[name] for name in choices.all if name in reasons}
+        proposal.name = _name_study(choices, self.file)
+        return proposal
+
+    def _take_given_roles(self, choices: Choices, columns: Mapping[str, Any]) -> None:
+        for role in ("birth_date", *(role.key for role in roles.SINGLE)):
+            names = [str(name) for name in listed(columns.get(role, [])) if name != ""]
+            if len(names) == 1 and role in ("participant", "date") and not choices.lookup(names[0]):
+                names = [name.strip() for name in names[0].split(",")]
+            if role == "date" and len(names) not in (0, 1, 3):
+                raise SettingsError("The date should be one column, or three: YEAR,MONTH,DAY.")
+            if names and not self.joined.is_whole and not all(map(choices.lookup, names)):
+                choices.proposal.columns[role] = names if len(names) > 1 else names[0]  # a joined table may have it
+            elif names:
+                choices.give(role, combined(role, [choices.called(name, f"the {role}") for name in names]))
+
+    def _set_aside(self, choices: Choices) -> None:
+        for profile in list(choices.free.values()):
+            if profile.name in choices.refused:
+                choices.leave_out(profile, "the dry run refused it")
+            elif self.is_redcap and profile.is_named("complete$"):
+                choices.leave_out(profile, "the status of a REDCap form")
+        for name, reason in choices.refused.items():
+            choices.ask(f"Should `{name}` be used? It was left out, since a run would stop on it: {reason}")
+        if self.platform:
+            platforms.set_aside_bookkeeping(self.platform, choices)
+        markers.guess_rows_to_leave_out(choices)
+
+    def _guess_roles(self, choices: Choices) -> Rankings:
+        if "participant" not in choices.settled and (record_id := self._record_id(choices)):
+            choices.give("participant", record_id)
+            choices.settled.add("participant")
+        return {role.key: roles.choose(role, choices) for role in roles.SINGLE if role is not roles.SIDE}
+
+    def _record_id(self, choices: Choices) -> Profile | None:
+        """REDCap's is the participant. A survey platform's is, unless the form has an id of its own."""
+        if self.is_redcap:
+            return next(iter(choices.free.values()), None)
+        own = (each for each in choices.free.values() if each.name not in self.joined.inherited and each.looks_like_ids)
+        if not self.platform or any(each.is_plainly(words.PARTICIPANT, words.HOUSEHOLD) for each in own):
+            return None
+        return platforms.record_id(self.platform, choices)
 
 
 def _reserve(choices: Choices, given: Mapping[str, Any]) -> dict[str, Profile]:
@@ -93,18 +140,42 @@ def _reserve(choices: Choices, given: Mapping[str, Any]) -> dict[str, Profile]:
     return {choices.take(profile): profile for profile in (choices.called(name, "an outcome") for name in names)}
 
 
-def _guess_outcomes(choices: Choices, given: Mapping[str, Any], by_design: list[Profile]) -> None:
+def _guess_outcomes(choices: Choices, given: Mapping[str, Any], joined: Joined) -> None:
     if not given:
-        if not (frequencies.guess_wide(choices) or frequencies.guess_long(choices) or outcomes.guess_tests(choices)):
-            outcomes.guess_columns(choices, by_design)
+        if not (audiograms.guess_wide(choices) or audiograms.guess_long(choices) or outcomes.guess_tests(choices)):
+            outcomes.guess_columns(choices, joined.inherited)
     else:
         first, *others = given.values()
         result = choices.called(first, "an outcome") if isinstance(first, str) and not others else None
-        if not (result and (frequencies.guess_long(choices, result) or outcomes.guess_tests(choices, result))):
+        if not (result and (audiograms.guess_long(choices, result) or outcomes.guess_tests(choices, result))):
             outcomes.take_given(choices, given)
-            frequencies.guess_preset(choices)
+            audiograms.guess_preset(choices)
     if choices.preset.name:
         choices.proposal.values["preset"] = choices.preset.name
+
+
+def _match_own_columns(choices: Choices, rankings: Rankings) -> None:
+    """A column that an outcome has for itself is no rival to the study's."""
+    for role in (roles.EVALUATOR, roles.DEVICE, roles.DATE):
+        matched = guess_own_columns(role, choices)
+        if ranked := rankings[role.key]:
+            rankings[role.key] = [ranked[0], *(each for each in ranked[1:] if each.profile not in matched)]
+
+
+def _ask_about_roles(choices: Choices, rankings: Rankings) -> None:
+    doubts = {
+        role.key: roles.in_doubt(role, ranked)
+        for role in roles.SINGLE
+        if (ranked := rankings.get(role.key)) is not None
+    }
+    participant = None if doubts.get("participant") else choices.roles.get("participant")
+    proposal, lacking = choices.proposal, []
+    for role in roles.SINGLE:
+        if doubts.get(role.key):
+            proposal.guesses.append(questions.guess_for(role, doubts[role.key], choices, participant))
+        elif role.lacking and role.key in doubts and role.key not in choices.roles:
+            lacking.append(f"{questions.heading_of(role.key)} {role.lacking}")
+    proposal.questions[:0] = [*map(questions.as_question, proposal.guesses), *lacking]
 
 
 def _describe(profile: Profile) -> str:

@@ -6,17 +6,17 @@ import numpy as np
 
 from evalqc.extract import limits
 from evalqc.extract.names import loose, some_of
+from evalqc.extract.proposal import vocabulary as words
 from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.profiles import Profile
 from evalqc.extract.reshaping import companions
 from evalqc.extract.values import cells, identifiers, notations
-from evalqc.study.settings.outcomes import written_in_full
 
 _REJECTED = re.compile(r"reject\w*|(validation_status_)?not_?approved|invalid|void(ed)?|excluded?|deleted?|duplicate")
 _REVIEW = r"review\w*|status|state|valid\w*|qc|quality|flag"
 _EXCLUDES = r"^(is )?(reject(ed)?|excluded?|invalid|void|deleted?|duplicate)( flag| row| record)?$"
 _QUALIFIER = r"qual\w*|flag|cens\w*|detect\w*|remark|sign|operator|modifier|lod|loq|bdl|blq|nd"
-_UNIT = r"units?|uom|\w\w(stres|orres)u|avalu"
+_UNIT = rf"units?|uom|{words.DOMAIN}(stres|orres)u|avalu"
 _SIGN = re.compile(r"[<>≤≥].{0,5}")
 _FEW_VALUES = 12
 # Of each quantity, the size of its units. A concentration needs the substance's molar mass, which only the user knows.
@@ -76,7 +76,7 @@ def guess_companions(choices: Choices) -> None:
     """Give each outcome the qualifier and the unit that stand beside it."""
     qualifiers, units = ([each for each in choices.free.values() if fits(each)] for fits in (is_qualifier, is_unit))
     for outcome, (own, *_) in choices.measured.items():
-        if choices.preset.name or own.holds_durations or "kind" in written_in_full(choices.proposal.outcomes[outcome]):
+        if choices.preset.name or own.holds_durations or "kind" in choices.settings_of(outcome):
             continue
         if (qualifier := _beside(own, qualifiers, choices)) and any(
             map(companions.read_qualifier, qualifier.only(own.filled).texts)
@@ -106,7 +106,7 @@ def _beside(own: Profile, candidates: list[Profile], choices: Choices) -> Profil
         return min(
             candidates,
             key=lambda each: (
-                not each.is_named(r"\w\wstresu|avalu"),
+                not each.is_named(rf"{words.DOMAIN}stresu|avalu"),
                 abs(order.index(each.name) - order.index(own.name)),
             ),
         )

@@ -10,35 +10,25 @@ import pandas as pd
 from evalqc.errors import InputError
 from evalqc.extract import limits
 from evalqc.extract.names import some_of
-from evalqc.extract.proposal import markers
+from evalqc.extract.proposal import evidence, markers
 from evalqc.extract.proposal import vocabulary as words
-from evalqc.extract.proposal.adjusters import is_named_like_covariate
 from evalqc.extract.proposal.choices import Choices
-from evalqc.extract.proposal.design import WITHIN_VISIT
-from evalqc.extract.proposal.identities import guess_side, is_date, is_named_like_staff
+from evalqc.extract.proposal.covariates import is_named_like_covariate
 from evalqc.extract.proposal.profiles import Profile
 from evalqc.extract.reshaping.covariates import ID_LIKE_NAME
-from evalqc.extract.values import cells, durations, notations
+from evalqc.extract.values import cells, durations, identifiers, notations
 from evalqc.extract.values.wild_values import find_wild, is_code_like
 from evalqc.study.settings.outcomes import written_in_full
 
-_TEST = (
-    r"^\w\wtestcd$|^paramcd$",
-    r"^(test|analyte|parameter|param|measure|measurement|variable|assay|item|\w\wtest)( ?(code|cd|name|type|id))?$",
-    r"^(determinand|characteristic|component|compound|element|measurand|criterion|trait)( ?(code|name))?$",
-)
 _RESULT = (
-    r"^\w\wstresn$|^aval$",
-    r"^\w\wstresc$",
-    r"^\w\worres$",
+    rf"^{words.DOMAIN}stresn$|^aval$",
+    rf"^{words.DOMAIN}stresc$",
+    rf"^{words.DOMAIN}orres$",
     r"^(value|result|score|reading|val|concentration|rating|mark)( measure)?( (num|numeric|value))?$",
 )
 _COUNTER = (
-    r"(seq|sequence|index|row|line|order|\w\wseq|\w\wspid|\w*tptnum|a?visitn(um)?|hh|hhid|household|stratum|strata"
-    r"|village|ward|zip|postcode|version)$|^unnamed|^rownames$|sdmv\w+|sddsrvyr"
-)
-_CALENDAR = (
-    r"^(years?|yr|months?|day|week|date|time|hour|\w\wdy|ady|visitdy)$|(study|visit|survey|birth) (year|month|day)"
+    rf"(seq|sequence|index|row|line|order|{words.DOMAIN}(seq|spid)|\w*tptnum|a?visitn(um)?|hh|hhid|household"
+    r"|stratum|strata|village|ward|zip|postcode|version)$|^unnamed|^rownames$|sdmv\w+|sddsrvyr"
 )
 _POSITION = (
     r"\w*(latitude|longitude|altitude)|gps\w*|lat|lon|lng|geo\w*|coord\w*|easting|northing|(location|point) \w+$"
@@ -58,12 +48,11 @@ def take_given(choices: Choices, outcomes: Mapping[str, Any]) -> None:
         full = written_in_full(written)
         columns = [full["column"]] if "column" in full else full["sides"].values()
         choices.add_outcome(name, written, *(choices.called(column, "an outcome") for column in columns))
-    guess_side(choices)
 
 
 def guess_tests(choices: Choices, result: Profile | None = None) -> bool:
     """A long file, such as an SDTM findings domain or ADaM's basic data structure."""
-    tests = choices.find(_TEST, lambda each: 0 < each.distinct <= limits.CATEGORY_LEVELS and each.can_be_ids)
+    tests = choices.find(words.TEST, lambda each: 0 < each.distinct <= limits.CATEGORY_LEVELS and each.can_be_ids)
     tests = [each for each in tests if not each.looks_measured and each is not result]
     results = (
         [result] if result else choices.find(_RESULT, lambda each: len(each.numbers) > 0 and each not in tests[:1])
@@ -85,17 +74,20 @@ def guess_tests(choices: Choices, result: Profile | None = None) -> bool:
         f"Which tests of `{test.name}` do the evaluators measure? Each is listed under [outcomes]; delete the rest."
         + (f" Not listed, being many or not numbers: {some_of(others, 20)}." if others else "")
     )
-    guess_side(choices)
     return True
 
 
-def guess_columns(choices: Choices, by_design: Collection[Profile]) -> None:
+def guess_columns(choices: Choices, inherited: Collection[str]) -> None:
+    """`inherited` columns are a parent form's. A household's answer would count once for each of its children."""
     found = []
     for profile in choices.free.values():
         is_event = _yes_or_no(profile) is not None
-        if not (profile.is_numeric or is_event) or is_named_like_covariate(profile) or markers.is_qualifier(profile):
+        is_filled_in = (profile.is_numeric or is_event) and profile.distinct > 1
+        if not is_filled_in or is_named_like_covariate(profile) or markers.is_qualifier(profile):
             continue
-        if reason := _why_no_outcome(profile, choices, by_design, is_event=is_event):
+        if profile.name in inherited:
+            choices.proposal.left_out[profile.name] = "belongs to the form, not to the repeat"
+        elif reason := _why_no_event(profile, choices) if is_event else _why_no_measurement(profile, choices):
             choices.proposal.left_out[profile.name] = reason
         else:
             found.append(profile)
@@ -109,8 +101,7 @@ def guess_columns(choices: Choices, by_design: Collection[Profile]) -> None:
         else:
             choices.proposal.left_out[profile.name] = f"could be an outcome, but {_MOST_OUTCOMES} are proposed already"
     if not any(each.is_named(_DURATION) and not each.is_named(_EXPOSURE) for each in choices.value_columns):
-        _guess_duration(choices)
-    guess_side(choices)
+        _guess_duration(choices, inherited)
     choices.ask(
         "Which columns do the evaluators measure? Those that could be are listed under [outcomes]; delete the rest."
         if choices.proposal.outcomes
@@ -183,14 +174,14 @@ def _exposure_of(count: Profile, candidates: list[Profile], choices: Choices) ->
     return None
 
 
-def _guess_duration(choices: Choices) -> None:
+def _guess_duration(choices: Choices, inherited: Collection[str]) -> None:
     """A rushed interview shows in the time from its start to its end."""
-    own = (each for each in choices.all.values() if each.name not in choices.inherited)
+    own = (each for each in choices.all.values() if each.name not in inherited)
     stamps = [each for each in own if each.holds_dates or each.holds_durations]
     start, end = (
         next((each for each in stamps if each.is_named(rf"{word}(ed)?( ?time)?")), None) for word in ("start", "end")
     )
-    if not start or not end:
+    if not start or not end or "duration" in choices.refused:
         return
     try:
         began, ended = (
@@ -208,28 +199,28 @@ def _guess_duration(choices: Choices) -> None:
         }
 
 
-def _why_no_outcome(
-    profile: Profile, choices: Choices, by_design: Collection[Profile], *, is_event: bool
-) -> str | None:
-    if profile.name in choices.inherited:
-        return "belongs to the form, not to the repeat"
-    if profile in by_design and not is_event:
-        return "set by the study's design"
-    if is_event:
-        counts = np.sort(cells.counts(profile.ids))
-        if counts[:-1].sum() < _FEWEST_EVENTS:
-            return "nearly the same in every row"
-        if (profile.group_mark and profile.name.rpartition("/")[0] in choices.all) or re.search(
-            r"__\d+$", profile.name
-        ):
-            return "one option of a question"
-    elif reason := _why_no_measurement(profile, choices):
-        return reason
-    for role in ("evaluator", "site", "batch"):
-        group = choices.roles.get(role)
-        if group and 3 * group.distinct <= profile.rows and profile.is_fixed_by(group):
-            return f"the same throughout each {role}"
-    return None
+def _why_no_event(profile: Profile, choices: Choices) -> str | None:
+    if np.sort(cells.counts(profile.ids))[:-1].sum() < _FEWEST_EVENTS:
+        return "nearly the same in every row"
+    if (profile.group_mark and profile.name.rpartition("/")[0] in choices.all) or re.search(r"__\d+$", profile.name):
+        return "one option of a question"
+    if not (role := _fixed_by(profile, choices)):
+        return None
+    # One site that answers yes in every row, while all others never do, is the worst fault that there can be.
+    holders = identifiers.participants_per_category(profile.ids, choices.roles[role].ids)
+    is_odd_one_out = 3 * (holders.sum() - holders.max()) <= holders.sum()
+    choices.ask(
+        f"Is `{profile.name}` an outcome? It never varies within one {role}, so it describes them or shows a fault. "
+        + ("It is listed under [outcomes]." if is_odd_one_out else "It is left out.")
+    )
+    return None if is_odd_one_out else f"the same throughout each {role}"
+
+
+def _fixed_by(profile: Profile, choices: Choices) -> str | None:
+    groups = {role: choices.roles[role] for role in ("evaluator", "site", "batch") if role in choices.roles}
+    return next(
+        (role for role, each in groups.items() if 3 * each.distinct <= profile.rows and profile.is_fixed_by(each)), None
+    )
 
 
 def _why_no_measurement(profile: Profile, choices: Choices) -> str | None:
@@ -239,26 +230,31 @@ def _why_no_measurement(profile: Profile, choices: Choices) -> str | None:
         profile.is_whole
         and not profile.holds_durations
         and (
-            profile.is_named("|".join((words.ID_ENDING, _COUNTER, *WITHIN_VISIT)))
+            profile.is_named("|".join((words.ID_ENDING, _COUNTER, *words.WITHIN_VISIT)))
             or profile.is_plainly(words.PARTICIPANT, words.AREA)
             or _counts_rows(profile, choices.roles.get("participant"))
         )
     )
-    # Degrees have five decimals or more, and a survey covers a small part of the globe.
-    are_degrees = np.mean(numbers.round(4) != numbers) > 0.8 and 5 * numbers.std() < 10 < abs(numbers).max() <= 180
     is_of_a_position = profile.name.endswith(("-Accuracy", "__Accuracy", "_precision"))  # as the platforms name it
+    staff = (*evidence.STAFF_OR_PLACE, words.BATCH, words.LOT)  # `observer_height` is none, if it holds heights
+    is_staff = profile.can_be_ids and (
+        profile.is_plainly(*staff) or (profile.mentions(*staff) and not profile.looks_measured)
+    )
+    role = _fixed_by(profile, choices)
     reasons = {
+        "set by the study's design": evidence.is_set_by_design(profile, choices),
         "two values at most": profile.distinct <= 2 and not profile.is_censored,
         "labelled choices": profile.column.categories.isin(profile.labels).all(),
-        "names an evaluator, site, device or batch": is_named_like_staff(profile),
-        "a position": profile.is_named(_POSITION) or is_of_a_position or (are_degrees and profile.is_named("^[xy]$")),
+        "names an evaluator, site, device or batch": is_staff,
+        "a position": profile.is_named(_POSITION) or is_of_a_position,
         "a phone, SIM or other long number": profile.is_whole
         and np.median(numbers) >= (10**6 if profile.is_named(_PHONE) else 10**8),
         "a date or time": is_time_of_day
-        or is_date(profile)
+        or profile.is_date
         or (profile.is_named(words.BIRTH + "$") and np.median(numbers) > 1880 and not profile.is_named("w(eigh)?t"))
-        or (profile.is_named(_CALENDAR) and not profile.holds_durations),
+        or (profile.is_named(words.CALENDAR) and not profile.holds_durations),
         "an id or a sequence number": is_sequence or ID_LIKE_NAME.search(profile.name),
+        f"the same throughout each {role}": role,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 

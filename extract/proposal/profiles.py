@@ -1,11 +1,12 @@
 """What a column looks like, by its name and its cells."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Mask
@@ -32,9 +33,10 @@ _CODED = re.compile(r"(?=.*\d)(?=.*[^\W\d_]|.*\d[-/_]\d)\w+([-/:._]\w+)*|[^\W\d_
 class Profile:
     name: str
     column: Cells
-    labels: dict[str, str]
-    missing_codes: set[str]
+    labels: dict[str, str] = field(default_factory=dict)
+    missing_codes: set[str] = field(default_factory=set)
     group_mark: str | None = None  # what parts a form's groups from the field's own name
+    parts: tuple["Profile", ...] = ()  # if it is made of several columns
 
     @cached_property
     def words(self) -> str:
@@ -46,11 +48,13 @@ class Profile:
     def is_named(self, pattern: str) -> bool:
         return bool(re.search(rf"\b(?:{pattern})\b", self.words))
 
-    def points(self, *roles: vocabulary.Names) -> float:
-        return vocabulary.points_for(self.words, *roles)
+    def mentions(self, *patterns: str) -> bool:
+        """Also with an ending such as `id` or `num`."""
+        return any(vocabulary.other_words(self.words, pattern) is not None for pattern in patterns)
 
-    def is_plainly(self, *roles: vocabulary.Names) -> bool:
-        return vocabulary.is_plainly(self.words, *roles)
+    def is_plainly(self, *patterns: str) -> bool:
+        """Whether the name says one of these, and nothing else."""
+        return any(vocabulary.other_words(self.words, pattern) == [] for pattern in patterns)
 
     @cached_property
     def ids(self) -> Cells:
@@ -120,8 +124,23 @@ class Profile:
 
     @cached_property
     def is_numeric(self) -> bool:
-        errors = cells.per_row(self.spelled, self.spelled.categories.isin(notations.ERROR_CELLS), False)
-        return bool(len(self.numbers) > 0.8 * ((self._read[1] == notations.MEASURED) & ~errors).sum())
+        """Whether most of its cells are numbers, or most of their spellings: `Not detected` may fill many rows."""
+        is_error = cells.per_row(self.spelled, self.spelled.categories.isin(notations.ERROR_CELLS), False)
+        is_word = (self._read[1] == notations.MEASURED) & np.isnan(self.measured) & ~is_error
+        words = self.spelled.codes[is_word]
+        return len(self.numbers) > 4 * len(words) or len(np.unique(self.numbers)) > 4 * len(np.unique(words))
+
+    @cached_property
+    def ranks(self) -> NDArray[np.float64]:
+        """Of each row's number. One wild value cannot sway them."""
+        return pd.Series(self.measured).rank().to_numpy()
+
+    @cached_property
+    def could_be_a_result(self) -> bool:
+        is_named = self.is_named(
+            f"{vocabulary.TRAIT}|{vocabulary.ID_ENDING}|{vocabulary.ROW_NUMBER}|{vocabulary.CALENDAR}"
+        )
+        return self.is_numeric and self.distinct > 2 and not (is_named or self.looks_like_ids or self.is_date)
 
     @cached_property
     def is_whole(self) -> bool:
@@ -130,6 +149,11 @@ class Profile:
     @cached_property
     def holds_dates(self) -> bool:
         return sum(map(could_be_date, self._sample)) > len(self._sample) / 2
+
+    @property
+    def is_date(self) -> bool:
+        """Also as a count of days, if its name says so."""
+        return self.holds_dates or bool(self.is_named("date") and self.is_numeric and np.median(self.numbers) > 3000)
 
     @cached_property
     def days(self) -> Any:

@@ -105,7 +105,10 @@ def test_one_of_two_columns_with_one_name(case):
     with pytest.raises(InputError, match="`Examiner#2` for the second"):
         load(one_outcome(extract, "R4000", evaluator="Examiner"))
     assert listed(load(one_outcome(extract, "R4000", evaluator="examiner#2")), "evaluator")[:2] == ["T1", "T2"]
-    assert proposed(extract)[1].questions == ["Is `Examiner#2` the evaluator? It could also be `Examiner#1`."]
+    assert proposed(extract)[1].questions == [
+        "Is `Examiner#2` the evaluator? It has 6 values, such as T1, T2, T3. "
+        "It could also be `Examiner#1` (3 values: N1, N2, N3)."
+    ]
 
 
 @pytest.mark.parametrize("file", ["error_cells.csv", "error_cells.xlsx", "formulas_uncached.xlsx"])

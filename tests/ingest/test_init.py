@@ -105,13 +105,13 @@ def test_what_it_cannot_tell_becomes_a_question(tmp_path):
 
 
 def test_an_unknown_evaluator_is_left_for_the_user(tmp_path):
-    proposal = proposal_for(simulated_audiograms().drop(columns="audiologist"), tmp_path)
+    proposal = proposal_for(simulated_audiograms().drop(columns=["audiologist", "device"]), tmp_path)
     assert proposal["dry_run"]["status"] == "stopped"
     assert "Set `evaluator`" in proposal["questions"][0]
     with pytest.raises(SettingsError, match=r"`columns.evaluator` is required"):
         load_study(tmp_path / "study.toml")
-    supplied = one_off_study(tmp_path, {}, (), ['columns.evaluator="device"'], tmp_path / "study.toml")
-    assert supplied.columns.evaluator == "device"
+    supplied = one_off_study(tmp_path, {}, (), ['columns.evaluator="sex"'], tmp_path / "study.toml")
+    assert supplied.columns.evaluator == "sex"
 
 
 def test_another_measurement_with_awkward_names(tmp_path):

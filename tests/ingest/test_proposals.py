@@ -46,7 +46,7 @@ def flagged(study):
         ("duration/x.csv", "", {"E04"}),
         ("flag-column/x.csv", "Does `qualifier` mark", set()),
         ("flag-column/review.csv", "the 15 rows whose `ReviewState` is `rejected`", set()),
-        ("init-material/x.csv", "Is `material` what was measured", {"L4"}),
+        ("init-material/x.csv", "Is `material` the participant?", {"L4"}),
         ("mixed-units/x.csv", 'unit_factors = { "mg/dL" = FACTOR }', {"S06"}),
         ("yes-no-outcome/x.csv", "", {"S05"}),
     ],
@@ -236,7 +236,10 @@ def test_survey_solutions_names_the_interviewer_in_its_diagnostics(tmp_path, sur
 
 def test_the_user_settles_roles_and_settings(tmp_path, people):
     extract = written(tmp_path, people.assign(nurse=[f"N{n % 5}" for n in range(120)], height=people["weight"] * 2))
-    assert "Is `examiner` the evaluator? It could also be `nurse`." in proposed(extract)[1]
+    assert proposed(extract)[2].questions[0] == (
+        "Is `examiner` the evaluator? It has 6 values, such as E0, E1, E2. "
+        "It could also be `nurse` (5 values, such as N0, N1, N2)."
+    )
     settings = ["outcomes.height.maximum=250", "detection.alpha=0.01", "name=Growth", "alerts.remind_after_days=3"]
     given = Given(None, {"evaluator": "Nurse", "participant": ""}, {"height": "height"}, settings)
     study, questions, _ = proposed(extract, given)

@@ -7,7 +7,7 @@ import numpy as np
 from evalqc.extract import limits
 from evalqc.extract.names import some_of, words_of
 from evalqc.extract.proposal.choices import Choices
-from evalqc.extract.proposal.identities import guess_side
+from evalqc.extract.proposal.evidence import could_name_sides
 from evalqc.extract.proposal.profiles import Profile
 from evalqc.extract.values import audiograms, cells
 from evalqc.study.settings.frequencies import frequency_name, hertz, is_frequency_column
@@ -43,8 +43,6 @@ def guess_wide(choices: Choices) -> bool:
     for frequency, sides in sorted(family.items()):
         name, by_ear = frequency_name(frequency), {s: sides[s] for s in ("right", "left") if s in sides}
         choices.add_outcome(name, by_ear or sides[None], *(free[column] for column in by_ear.values() or [sides[None]]))
-    if any(isinstance(outcome, str) for outcome in choices.proposal.outcomes.values()):
-        guess_side(choices, must_be_ears=False)
     others = {name: column for name in numeric if name in free and (column := audiograms.parse_column(name))}
     for reason in (choices.preset.other_kind, "retests or other thresholds"):
         is_other_kind = reason == choices.preset.other_kind
@@ -97,7 +95,7 @@ def _by_frequency(
         written = {"column": value.name, "where": {choices.take(column): int(frequency)}}
         own = value.only(cells.per_row(column.column, [each == frequency for each in found], False))
         choices.add_outcome(frequency_name(frequency), written, own)
-    if not guess_side(choices, must_be_ears=False):
+    if "side" not in choices.settled and not any(could_name_sides(each, choices) for each in choices.free.values()):
         choices.ask("Which column says left or right? Set `side` under [columns].")
     _keep_usual_kind(choices)
     return True
