@@ -8,19 +8,19 @@ from typing import Any
 from evalqc.errors import ExtractMissingError, InputError
 from evalqc.extract.formats import Request, read_table
 from evalqc.extract.proposal.choices import Guess, Offer, Proposal
+from evalqc.extract.proposal.dry_run import DryRun, learn_from, report_on, shortcomings_of, try_out
 from evalqc.extract.proposal.guessing import Guesser, Settled
 from evalqc.extract.proposal.joined import join_given, join_parents
 from evalqc.extract.proposal.study_file import render
-from evalqc.extract.proposal.trial import Trial, learn_from, report_on, shortcomings_of, try_out
 from evalqc.study.settings import parse_study
 from evalqc.study.settings.extract import Extract
 from evalqc.study.settings.overrides import apply_setting
 
 Prompt = Callable[[Guess], Offer | None]  # has a person pick a candidate, or none
-Review = Callable[[Trial], list[str]]  # says what a first look at the results casts doubt on
+Review = Callable[[DryRun], list[str]]  # says what a first look at the results casts doubt on
 
 _SECTIONS = ("extract", "columns", "outcomes", "values", "validation")
-_MOST_TRIALS = 6
+_MOST_TRIES = 6
 
 
 @dataclass(frozen=True)
@@ -55,23 +55,23 @@ def draft(
 
     source = table.picked | {"path": written(extract)} | ({"sheet": given.sheet} if given.sheet else {})
     parents = [{"path": written(path), **options} for path, options in joined.settings]
-    for _ in range(_MOST_TRIALS):
+    for _ in range(_MOST_TRIES):
         proposal = _propose_and_ask(guesser, settled, prompt)
         proposal.extract |= source | ({"join": parents} if parents else {})
         settings = _settings_of(proposal, given)
         if joined.on:
             settings["extract"]["join"] = _with_key(settings["extract"]["join"], joined.on)
-        trial = _lacking(proposal) or try_out(render(proposal, settings), output)
-        if isinstance(trial, str) or not learn_from(trial, settled):
+        tried = _lacking(proposal) or try_out(render(proposal, settings), output)
+        if isinstance(tried, str) or not learn_from(tried, settled):
             break
-    if isinstance(trial, str) and joined.problems:  # which is why it failed
-        trial = " ".join(joined.problems)
-    proposal.dry_run = report_on(trial) | {"cautions": []}
+    if isinstance(tried, str) and joined.problems:  # which is why it failed
+        tried = " ".join(joined.problems)
+    proposal.dry_run = report_on(tried) | {"cautions": []}
     if failure := proposal.dry_run["failure"]:
         findings = [] if failure == _lacking(proposal) else [f"As it stands, a run would stop. {failure}"]
     else:
-        assert isinstance(trial, Trial)
-        findings = proposal.dry_run["cautions"] = [*shortcomings_of(trial), *(review(trial) if review else ())]
+        assert isinstance(tried, DryRun)
+        findings = proposal.dry_run["cautions"] = [*shortcomings_of(tried), *(review(tried) if review else ())]
     proposal.questions[len(proposal.guesses) : len(proposal.guesses)] = findings
     return render(proposal, settings), proposal
 

@@ -22,7 +22,7 @@ _FEWEST_EVALUATORS = 3
 
 
 @dataclass(frozen=True)
-class Trial:
+class DryRun:
     """A dry run that got as far as validation."""
 
     study: Study
@@ -34,33 +34,33 @@ class Trial:
         return self.ingested.measurements[self.screening.dispositions.isin(USABLE).to_numpy()]
 
 
-def try_out(text: str, output: Path) -> Trial | str:
+def try_out(text: str, output: Path) -> DryRun | str:
     """The dry run of this study file, or why it could not be made."""
     try:
         study = parse_study(tomllib.loads(text), output)
         ingested, today = load(study), study.schedule.today()
-        return Trial(study, ingested, screen(ingested.measurements, study, as_of=today + dt.timedelta(1), today=today))
+        return DryRun(study, ingested, screen(ingested.measurements, study, as_of=today + dt.timedelta(1), today=today))
     except EvalqcError as error:
         return str(error)
 
 
-def report_on(trial: Trial | str) -> dict[str, Any]:
+def report_on(tried: DryRun | str) -> dict[str, Any]:
     """A proposal's `dry_run`."""
-    if isinstance(trial, str):
-        return {"status": "stopped", "failure": trial, "summary": None, "notes": [], "measurements": {}}
-    failure, accounting = trial.screening.stop_reason, trial.screening.tables["accounting"]
+    if isinstance(tried, str):
+        return {"status": "stopped", "failure": tried, "summary": None, "notes": [], "measurements": {}}
+    failure, accounting = tried.screening.stop_reason, tried.screening.tables["accounting"]
     return {
         "status": "stopped" if failure else "valid",
         "failure": failure,
         "summary": account_for(accounting),
-        "notes": list(trial.ingested.notes),
+        "notes": list(tried.ingested.notes),
         "measurements": counts_by_disposition(accounting),
     }
 
 
-def shortcomings_of(trial: Trial) -> list[str]:
+def shortcomings_of(tried: DryRun) -> list[str]:
     """What makes a dry run that passes worth little."""
-    used, read, needed = trial.used, trial.ingested.rows_read, trial.study.detection.min_participants
+    used, read, needed = tried.used, tried.ingested.rows_read, tried.study.detection.min_participants
     found = []
     if (rows := len(used[["source_file", "source_row"]].drop_duplicates())) < MOST * read:
         found.append(f"Only {rows:,} of the {read:,} rows are used. Check the outcomes and their `where`.")
@@ -72,16 +72,16 @@ def shortcomings_of(trial: Trial) -> list[str]:
     return found
 
 
-def learn_from(trial: Trial, settled: Settled) -> bool:
+def learn_from(tried: DryRun, settled: Settled) -> bool:
     """Settle what mends the commonest failure of a run that would stop. Returns whether anything was learned."""
-    accounting, study = trial.screening.tables["accounting"], trial.study
+    accounting, study = tried.screening.tables["accounting"], tried.study
     failures = accounting[accounting["quarantined"]].nlargest(1, "measurements")
-    if not trial.screening.stop_reason or failures.empty:
+    if not tried.screening.stop_reason or failures.empty:
         return False
     worst, before = failures.iloc[0], (len(settled.refused), len(settled.often_blank), settled.has_repeats)
     rule, _, covariate = worst["disposition"].partition(":")
-    rows, has_failed = trial.ingested.measurements, (trial.screening.dispositions == worst["disposition"]).to_numpy()
-    failed, used = rows["outcome"][has_failed].value_counts(), trial.used["outcome"].value_counts()
+    rows, has_failed = tried.ingested.measurements, (tried.screening.dispositions == worst["disposition"]).to_numpy()
+    failed, used = rows["outcome"][has_failed].value_counts(), tried.used["outcome"].value_counts()
     shares = failed / (failed + used)
     outcomes = shares.index[shares >= min(study.validation.max_bad_share, shares.max())].tolist()
 
