@@ -1,0 +1,152 @@
+"""How often each interval of `impact` covers the true effect: `python -m benchmarks.impact`.
+
+Each simulated study has 2,000 visits, 16 audiologists and 8 shared audiometers, which all differ a little. Three in
+five of those first seen on the faulty audiometer have the risk factor, against one in five of the others. One run at
+the year's end opens the cases. A check confirms those that are true, and records no dates, so the windows are the
+run's own estimates, and a fault that the run missed stays in every analysis.
+"""
+
+import argparse
+import datetime as dt
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import evalqc
+from evalqc.detect.paper.gee import fit_gee
+from evalqc.detect.simulation.hearing_study import NO_RESPONSE, simulate_extract
+from evalqc.followup.actions import record_action
+from evalqc.study.settings import load_study
+from evalqc.study.store.folder import Store
+from evalqc.study.store.manifest import REPORT_FILE
+from evalqc.study.store.run import Run
+from evalqc.tasks import detect, fit, ingest, pipeline
+from evalqc.tasks.lifecycle import load_for_a_night, run_night
+
+_STUDY_FILE = """\
+[extract]
+path = "extract.csv"
+settle_seconds = 0
+
+[columns]
+participant = "participant"
+evaluator = "audiologist"
+date = "test_date"
+device = "audiometer"
+covariates = ["age", "age^2", "sex"]
+
+[outcomes]
+"2 kHz" = { right = "R2000", left = "L2000" }
+"4 kHz" = { right = "R4000", left = "L4000" }
+
+[values]
+preset = "audiometry"
+no_response = [666]
+missing = [888]
+"""
+_COLUMNS = ("R2000", "L2000", "R4000", "L4000")
+_AUDIOLOGISTS, _AUDIOMETERS = 16, 8
+_FAULTY_DEVICE, _FAULTY_PERSON = "D0", "A08"  # whose usual audiometer that is
+_YEARS_END = dt.date(2025, 12, 31)
+
+
+class Scenario(NamedTuple):
+    effect: float
+    device_shift: float
+    days: int  # from a start drawn at random
+    ears: str = "RL"
+    person_shift: float = 0.0  # all year
+
+
+_SCENARIOS = {
+    "10 dB for six months": Scenario(2, 10, 182),
+    "5 dB for six months": Scenario(2, 5, 182),
+    "15 dB in one ear for four months, and a person 10 dB high; effect 8 dB": Scenario(8, 15, 122, "L", 10),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=1)
+    given = parser.parse_args()
+    for number, (name, scenario) in enumerate(_SCENARIOS.items()):
+        seeds = np.random.default_rng([given.seed, number]).integers(2**32, size=given.studies)
+        rows = pd.DataFrame(row for seed in seeds.tolist() for row in _follow(scenario, seed))
+        rows = rows.assign(
+            covered=(rows["lower"] <= scenario.effect) & (scenario.effect <= rows["upper"]),
+            bias=rows["estimate"] - scenario.effect,
+            width=rows["upper"] - rows["lower"],
+        )
+        print(f"\n{name}: {given.studies} studies; the device's fault was confirmed in {rows['found'].mean():.0%}")
+        print(
+            rows.groupby("analysis", sort=False)[["covered", "bias", "width"]].mean().round(3).to_string(), flush=True
+        )
+
+
+def _follow(scenario: Scenario, seed: int) -> Iterator[dict[str, Any]]:
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "study.toml"
+        file.write_text(_STUDY_FILE)
+        _simulate(scenario, seed).to_csv(Path(folder) / "extract.csv", index=False)
+        if error := run_night(load_for_a_night(file), _steps, as_of=_YEARS_END).error:
+            raise error
+        study, store, found = evalqc.open_study(file), Store.open_for_writing(load_study(file)), False
+        for case in study.cases().itertuples():
+            is_device, is_person = case.device == _FAULTY_DEVICE, case.evaluator == _FAULTY_PERSON
+            result = "device-fault" if is_device else "technique" if is_person and scenario.person_shift else None
+            record_action(store, case.id, "check", today=_YEARS_END, why="Checked", finding=result or "nothing-found")
+            found |= is_device
+        for row in [
+            *study.impact("exposed").estimates.to_dict("records"),
+            _plain_fit(study.analysis_data(layout="extract")),
+        ]:
+            yield {**row, "found": found}
+
+
+def _simulate(scenario: Scenario, seed: int) -> pd.DataFrame:
+    extract = simulate_extract(seed=seed, participants=2000, audiologists=_AUDIOLOGISTS, returning=0.2)
+    random, size = np.random.default_rng([seed, 2]), len(extract)
+    person = extract["audiologist"].str[1:].astype(int).to_numpy()
+    device = (person + np.where(random.random(size) < 0.2, random.integers(1, _AUDIOMETERS, size), 0)) % _AUDIOMETERS
+    extract["audiometer"] = [f"D{number}" for number in device]
+    on_faulty = extract["audiometer"] == _FAULTY_DEVICE
+    drawn = pd.Series(random.random(size) < np.where(on_faulty, 0.6, 0.2))
+    extract["exposed"] = drawn.groupby(extract["participant"]).transform("first").astype(int)
+    day = extract["test_date"].dt.day_of_year - random.integers(20, 340 - scenario.days)
+    ordinary = random.normal(0, 1, _AUDIOLOGISTS + 1)[person] + random.normal(0, 0.5, _AUDIOMETERS)[device]
+    added = scenario.effect * extract["exposed"] + ordinary
+    added += scenario.person_shift * (extract["audiologist"] == _FAULTY_PERSON)
+    for column in _COLUMNS:
+        fault = scenario.device_shift * (on_faulty & day.between(0, scenario.days)) * (column[0] in scenario.ears)
+        on_grid = (5 * np.floor((extract[column] + added + fault) / 5 + random.random(size))).clip(-10, 120)
+        extract[column] = extract[column].mask(extract[column] < NO_RESPONSE, on_grid)
+    return extract[["participant", "test_date", "audiologist", "audiometer", "age", "sex", "exposed", *_COLUMNS]]
+
+
+def _steps(run: Run) -> None:
+    """A night without Great Expectations, the report or alerts, none of which changes a figure."""
+    ingest.ingest.fn(run, None)
+    run.write(pipeline.screen(run.read("measurements"), run.study, pipeline.Moment.of_run(run.manifest)).tables)
+    fit.fit.fn(run)
+    detect.detect.fn(run)
+    (run.folder / REPORT_FILE).write_text("")
+
+
+def _plain_fit(table: pd.DataFrame) -> dict[str, Any]:
+    """What a user gets from the exported adjusted values, taking the run's shifts as known."""
+    ears = (table.assign(y=(table[f"{ear}2000_adjusted"] + table[f"{ear}4000_adjusted"]) / 2) for ear in "RL")
+    rows = pd.concat(ears).dropna(subset="y")
+    design = np.column_stack([rows["age"], rows["age"] ** 2, rows["sex"] == "male", rows["exposed"]]).astype(float)
+    fitted = fit_gee(rows["y"].to_numpy(), np.zeros(len(rows), np.intp), pd.factorize(rows["participant"])[0], design)
+    estimate, margin = fitted.coefficients[-1], NormalDist().inv_cdf(0.975) * fitted.coefficient_errors[-1]
+    return {"analysis": "adjusted values", "estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
+
+
+if __name__ == "__main__":
+    main()
