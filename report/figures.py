@@ -27,14 +27,14 @@ _POINTS = {
     "flag": ("^", _RED, 56),
     "earlier": ("s", _GREY, 22),
     "first": ("o", _RED, 34),
-    "second": ("X", _BLUE, 44),
+    "second": ("x", _BLUE, 44),
     "third": ("s", _INK, 26),
     "fourth": ("D", _INK, 26),
 }
 _PLAIN_CURVE = (_INK, "-")
 _CURVES = {"onset": (_RED, "--"), "ended": (_BLUE, ":"), "repair": (_BLUE, "-")}
 _CROWD = 100
-_TITLE_WIDTH = 52  # matplotlib's own wrapping would read a name as mathematics
+_TITLE_WIDTH = 58  # matplotlib's own wrapping would read a name as mathematics
 _WIDE_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Arial Unicode MS", "Microsoft YaHei", "Droid Sans Fallback")
 
 

@@ -57,7 +57,7 @@ class Impact:
                 "95% interval": self._interval(row.lower, row.upper),
                 "Participants": f"{row.participants:,}",
             }
-            for row in self.estimates.itertuples()
+            for row in self._by_term.itertuples()
         ]
         return pd.DataFrame(rows)
 
@@ -91,14 +91,13 @@ class Impact:
         return f"{self.monitoring} By generalised estimating equations, the {subject} was {result}."
 
     def forest_chart(self) -> Chart:
-        order = pd.factorize(self.estimates["term"])[0]
-        rows = self.estimates.iloc[np.argsort(order, kind="stable")].reset_index(drop=True)
+        rows = self._by_term
         figures = rows[["estimate", "lower", "upper"]].to_numpy(dtype=float)
         if self.scale == "difference":
             x = shift_axis(self._quantity, figures)
         else:
             x, figures = ratio_axis(self._quantity, figures.ravel(), reach=_LEAST_RATIO_REACH), np.log(figures)
-        places = np.arange(len(rows)) + np.sort(order) / 2
+        places = np.arange(len(rows)) + pd.factorize(rows["term"])[0] / 2
         names = [
             f"{shortened(self._level(row.term)) + ', ' if self._has_several_terms else ''}{row.analysis}: "
             + self._number(row.estimate)
@@ -116,6 +115,10 @@ class Impact:
             curves=[Curve("centre", "", [0.0, 0.0], [y.start, y.end])],
             sideways=True,
         )
+
+    @property
+    def _by_term(self) -> pd.DataFrame:
+        return self.estimates.iloc[np.argsort(pd.factorize(self.estimates["term"])[0], kind="stable")]
 
     @property
     def _outcome(self) -> str:

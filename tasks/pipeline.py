@@ -24,7 +24,6 @@ from evalqc.expectations.demands import is_among
 from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USABLE, Checker, Screening, check_plainly
 from evalqc.extract.frames.source import FrameSource
 from evalqc.extract.measurements import Ingested, load, read_measurements
-from evalqc.extract.sources import Source
 from evalqc.extract.values import cells
 from evalqc.followup.repairs import made_before, repairs_in_force
 from evalqc.study.settings import Study
@@ -33,7 +32,7 @@ from evalqc.study.store.folder import ERASED_FILE, Store
 from evalqc.study.store.manifest import Manifest
 from evalqc.study.store.repairs import Repair
 from evalqc.study.store.run import Run
-from evalqc.tasks.store.kept_extracts import load_without_erased
+from evalqc.tasks.store.kept_extracts import kept_sources, load_without_erased
 
 _BOOKKEEPING = ["source_file", "source_row", "unreadable", "partial_date", "unknown"]
 _WITHOUT_A_NIGHT = ["date_readable", "date_possible"]
@@ -90,12 +89,7 @@ def read(study: Study, extract: Path | None = None) -> Ingested:
 
 def read_kept(study: Study, store: Store, manifest: Manifest) -> Ingested:
     """The extract that a run kept."""
-    paths = store.extracts_of(manifest.run_id, [source.sha256 for source in manifest.sources])
-    sources = [
-        Source(role=source.role, name=source.name, path=path, modified_at=source.modified_at)
-        for source, path in zip(manifest.sources, paths, strict=True)
-    ]
-    return read_measurements(sources, study)
+    return read_measurements(kept_sources(store, manifest), study)
 
 
 def screen(measurements: pd.DataFrame, study: Study, moment: Moment, check: Checker = check_plainly) -> Screening:

@@ -1,6 +1,7 @@
 """What the API returns. A table is computed when it is first asked for."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -134,10 +135,12 @@ class Outliers(Printable):
         return chart_figure(charts[0], ax)
 
     def _charts(self, finding: Finding, without: str) -> list["Chart"]:
+        from evalqc.report.chart import shortened
         from evalqc.report.closeup import charts_of
 
-        tables = self._closeup_tables
-        return charts_of(finding, tables | {without: tables[without][:0]}, [], self._wording)
+        tables, name = self._closeup_tables, shortened(finding.subject.name)
+        charts = charts_of(finding, tables | {without: tables[without][:0]}, [], self._wording)
+        return [replace(chart, title=f"{name}. {chart.title}") for chart in charts]
 
     def _finding_about(self, subject: str) -> Finding | None:
         return next((each for each in self._every_finding if each.subject.name == str(subject)), None)
@@ -192,6 +195,7 @@ class Outliers(Printable):
             *([describe_dropped(self.dropped)] if self.dropped else []),
             *(f"Note: {note}" for note in self.notes),
             *dict.fromkeys(f"Note: {note}" for notes in self.outcomes["notes"] for note in notes),
+            "The stepwise test of each evaluator's overall mean, which is one part of the evidence:",
         ]
         if len(self._evidence.outcomes) == 1:
             return Printout(heading, lines, self.steps[_STEP_COLUMNS])
