@@ -140,7 +140,9 @@ def _with_decimal_points(whole: Table, file: File, id_keys: set[str]) -> Table:
     respelled = {
         name: cells.rewrite(column, lambda text: numerals.plain_spelling(text, ",") or text)
         for name, column in whole.columns.items()
-        if header_key(name) not in id_keys and (header_key(name) in used or _could_be_numbers(column))
+        if header_key(name) not in id_keys
+        and (header_key(name) in used or _could_be_numbers(column))
+        and "." not in numerals.marks_in([column], ())  # as in the fields that REDCap calculates
     }
     return replace(whole, columns=whole.columns | respelled)
 

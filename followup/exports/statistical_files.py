@@ -29,6 +29,7 @@ class Codebook:
 class Program:
     name: str
     writer: str  # pyreadstat's
+    options: Mapping[str, Any]
     longest_name: int
     longest_label: int  # in bytes
     reserved: re.Pattern[str]
@@ -51,6 +52,7 @@ PROGRAMS = {
     ".dta": Program(
         name="Stata",
         writer="write_dta",
+        options={"version": 14},  # the first with Unicode
         longest_name=32,
         longest_label=80,
         reserved=re.compile(r"byte|double|float|if|in|int|long|str\d+|strL|using|with"),
@@ -61,6 +63,7 @@ PROGRAMS = {
     ".sav": Program(
         name="SPSS",
         writer="write_sav",
+        options={"row_compress": True},
         longest_name=64,
         longest_label=120,
         reserved=re.compile("all|and|by|eq|ge|gt|le|lt|ne|not|or|to|with", re.IGNORECASE),
@@ -88,6 +91,7 @@ def to_statistical_file(rows: pd.DataFrame, program: Program, codebook: Codebook
             columns[new] = columns[new].astype(codes.dtype if codes.dtype.kind == "f" else object)
             columns[new][codes.index], missing[new] = codes.to_numpy(), sorted(set(codes))
     options: dict[str, Any] = {
+        **program.options,
         "column_labels": {new: _cut(name, program) for name, new in names.items() if new != name},
         "variable_value_labels": labels,
         program.missing_option: missing,
