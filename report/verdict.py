@@ -9,7 +9,8 @@ import pandas as pd
 from evalqc.report.wording import Wording
 from evalqc.study.cases.findings import Finding, findings_in
 from evalqc.study.settings import Study
-from evalqc.study.subject import Kind, Subject
+from evalqc.study.store.manifest import subjects_named
+from evalqc.study.subject import WHOLE_STUDY, Kind, Subject
 from evalqc.study.words import listing
 
 
@@ -25,6 +26,8 @@ class Verdict:
     watch_devices: list[str] = field(default_factory=list)
     watch_sites: list[str] = field(default_factory=list)
     patterns: list[dict[str, str | None]] = field(default_factory=list)  # evaluator, device, site and pattern
+    flagged_study: bool = False
+    watch_study: bool = False
 
     @classmethod
     def of(cls, tables: Mapping[str, pd.DataFrame], *, nightly: bool = False) -> Self:
@@ -39,6 +42,8 @@ class Verdict:
             flagged=_names(flagged, "evaluator"),
             flagged_devices=_names(flagged, "device"),
             flagged_sites=_names(flagged, "site"),
+            flagged_study=WHOLE_STUDY in flagged,
+            watch_study=WHOLE_STUDY in watched,
             watch=_names(watched, "evaluator"),
             watch_devices=_names(watched, "device"),
             watch_sites=_names(watched, "site"),
@@ -61,18 +66,15 @@ class Verdict:
         if not any(self._flags(finding.subject) for finding in findings):
             scope = f"{' for a shift' if findings else ''}{' among those tested' if self.untested_evaluators else ''}"
             lines.insert(0, f"Nobody is flagged{scope}.")
-        watched = [
-            *self.watch,
-            *(words.subject(None, name) for name in self.watch_devices),
-            *(words.subject(None, None, name) for name in self.watch_sites),
-        ]
+        on_watch = subjects_named(self.watch, self.watch_devices, self.watch_sites, study=self.watch_study)
+        watched = [subject.evaluator or words.subject(*subject) for subject in on_watch]
         if watched:
             lines.append(f"On watch, without an alert: {listing(watched)}.")
         return lines + [f"Not yet testable: {listing(names)}. {why}" for why, names in self.untested_because.items()]
 
     def _flags(self, subject: Subject) -> bool:
-        by_kind = {"evaluator": self.flagged, "device": self.flagged_devices, "site": self.flagged_sites}
-        return subject.name in by_kind[subject.kind]
+        flagged = subjects_named(self.flagged, self.flagged_devices, self.flagged_sites, study=self.flagged_study)
+        return subject in flagged
 
 
 def _names(subjects: Iterable[Subject], kind: Kind) -> list[str]:

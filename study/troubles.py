@@ -56,3 +56,8 @@ TROUBLE_KINDS = {
     "target_unusable": TroubleKind("An alert target cannot be used", lasting=True, all_clear=True),
     "store_open": TroubleKind("The store is open to other users", lasting=True, all_clear=True),
 }
+
+
+def describe_trouble(kind: str) -> str:
+    """In the words of its alert. A later release may have recorded a kind that this one does not know."""
+    return TROUBLE_KINDS[kind].subject if kind in TROUBLE_KINDS else "The run gave a warning"

@@ -8,6 +8,12 @@ from collections.abc import Sequence
 
 _NAMES_SHOWN = 8
 _PLAIN_ON_WINDOWS = re.compile(r"[\w:\\/.-]+")
+# Control characters, lone surrogates, and the marks that would turn the rest of a sentence back to front.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    return _UNPRINTABLE.sub("\ufffd", text)
 
 
 def listing(names: Sequence[str]) -> str:

@@ -216,7 +216,7 @@ def _patterns_of(store: "Store", run: "RunRecord") -> list[dict[str, str | None]
     from evalqc.study.store.manifest import Manifest
 
     with suppress(AuditError):
-        if run.flagged or run.flagged_devices or run.flagged_sites:
+        if run.flagged_subjects:
             return Manifest.read(store.runs / run.run_id).patterns
     return []
 
@@ -224,7 +224,7 @@ def _patterns_of(store: "Store", run: "RunRecord") -> list[dict[str, str | None]
 def _result(run: dict[str, Any]) -> str:
     if run["status"] != "complete":
         return str(run["failure"] or "under way, or cut off").split(". ")[0]
-    flagged = []
+    flagged = ["the whole study"] if run.get("flagged_study") else []
     for kind, names in (
         ("evaluator", run["flagged"]),
         ("device", run["flagged_devices"]),

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 from evalqc.errors import SettingsError
 from evalqc.study.store.ledger import Ledger
-from evalqc.study.store.manifest import Status
+from evalqc.study.store.manifest import Status, subjects_named
+from evalqc.study.subject import Subject
 
 # What `run_finished` repeats from the manifest, so that listing runs never has to open their folders.
 LISTED = {
@@ -16,6 +17,7 @@ LISTED = {
     "flagged",
     "flagged_devices",
     "flagged_sites",
+    "flagged_study",
     "untested_outcomes",
 }
 
@@ -30,6 +32,8 @@ class RunRecord:
     started_at: dt.datetime
     actor: str
     as_of: dt.date
+    first_entry: int = 0  # the numbers of the ledger entries that began and sealed it
+    last_entry: int | None = None
     looks_back: bool = False  # it was made as of an earlier day than a run before it
     status: Status = "running"
     failure: str | None = None
@@ -38,11 +42,16 @@ class RunRecord:
     flagged: tuple[str, ...] = ()
     flagged_devices: tuple[str, ...] = ()
     flagged_sites: tuple[str, ...] = ()
+    flagged_study: bool = False
     untested_outcomes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     warned_sites: dict[str, list[str]] = field(default_factory=dict)  # by kind, for warnings about some sites only
     finished_at: dt.datetime | None = None
     manifest_sha256: str | None = None
+
+    @property
+    def flagged_subjects(self) -> list[Subject]:
+        return subjects_named(self.flagged, self.flagged_devices, self.flagged_sites, study=self.flagged_study)
 
 
 def read_runs(ledger: Ledger) -> list[RunRecord]:
@@ -53,9 +62,9 @@ def read_runs(ledger: Ledger) -> list[RunRecord]:
         if entry.kind == "run_started":
             as_of = dt.date.fromisoformat(entry.data["as_of"])
             runs[run_id] = RunRecord(run_id=run_id, started_at=entry.at, actor=entry.actor, as_of=as_of)
-            runs[run_id].looks_back = entry.data.get("looks_back", False)
+            runs[run_id].first_entry, runs[run_id].looks_back = entry.number, entry.data.get("looks_back", False)
         else:
-            runs[run_id].finished_at = entry.at
+            runs[run_id].finished_at, runs[run_id].last_entry = entry.at, entry.number
             runs[run_id].warned_sites = entry.data.get("warned_sites", {})
             for name in {*LISTED, "warnings", "manifest_sha256"} & entry.data.keys():  # older entries list less
                 value = entry.data[name]

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import platform
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
@@ -11,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from evalqc.errors import AuditError
 from evalqc.study.store.disk import FORMAT_VERSION, write_text
 from evalqc.study.store.repairs import Repair
-from evalqc.study.subject import Subject
+from evalqc.study.subject import WHOLE_STUDY, Subject
 
 MANIFEST_FILE = "manifest.json"
 REPORT_FILE = "report.html"
@@ -121,9 +122,11 @@ class Manifest(BaseModel):
     flagged: list[str] = []
     flagged_devices: list[str] = []
     flagged_sites: list[str] = []
+    flagged_study: bool = False
     watch: list[str] = []
     watch_devices: list[str] = []
     watch_sites: list[str] = []
+    watch_study: bool = False
     patterns: list[dict[str, str | None]] = []  # each has an evaluator, device, site and pattern
     untested_outcomes: dict[str, str] = {}
     untested_evaluators: list[str] = []
@@ -134,11 +137,11 @@ class Manifest(BaseModel):
 
     @property
     def flagged_subjects(self) -> list[Subject]:
-        return _subjects(self.flagged, self.flagged_devices, self.flagged_sites)
+        return subjects_named(self.flagged, self.flagged_devices, self.flagged_sites, study=self.flagged_study)
 
     @property
     def watched_subjects(self) -> list[Subject]:
-        return _subjects(self.watch, self.watch_devices, self.watch_sites)
+        return subjects_named(self.watch, self.watch_devices, self.watch_sites, study=self.watch_study)
 
     @classmethod
     def read(cls, run_dir: Path) -> Self:
@@ -157,8 +160,11 @@ def software_versions() -> dict[str, str]:
     return {**{name: version(name) for name in _PACKAGES}, "python": platform.python_version()}
 
 
-def _subjects(evaluators: list[str], devices: list[str], sites: list[str]) -> list[Subject]:
+def subjects_named(
+    evaluators: Sequence[str], devices: Sequence[str], sites: Sequence[str], *, study: bool
+) -> list[Subject]:
     return [
+        *([WHOLE_STUDY] if study else []),
         *(Subject(evaluator=name) for name in evaluators),
         *(Subject(device=name) for name in devices),
         *(Subject(site=name) for name in sites),

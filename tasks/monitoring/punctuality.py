@@ -60,6 +60,13 @@ def is_idle(store: Store) -> bool:
     return False
 
 
+def was_cut_off(store: Store) -> bool:
+    """Whether a run has not been sealed, although no process is at work on it any more."""
+    with suppress(Timeout, OSError), store.lock(RUN_LOCK).acquire(blocking=False):
+        return any(run.status == "running" for run in current_runs(store.ledger))
+    return False
+
+
 def keep_watch(store: Store, study: Study, *, since: dt.datetime, now: dt.datetime) -> int:
     """Tell staff at once of a run that died, hangs or never started. Returns how many had died."""
     queued, crashed = len(store.ledger.of_kind("alert_queued")), 0
