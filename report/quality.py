@@ -1,15 +1,20 @@
 """The data-quality section: what was read, what was checked, and who enters irregular values."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import pandas as pd
 
+from evalqc.expectations.screening import AFTER_AS_OF, USED
 from evalqc.report.context import ReportContext
-from evalqc.report.tabular import HtmlColumn, HtmlTable, count, table
+from evalqc.report.links import link_to
+from evalqc.report.tabular import HtmlColumn, HtmlTable, count, share, table
 from evalqc.report.wording import Wording
-from evalqc.study.words import capitalised
+from evalqc.study.subject import Subject
+from evalqc.study.words import capitalised, counted
 
 _CONSEQUENCES = {"stop": "Failed: run stopped", "quarantine": "Failed: set aside", "warning": "Warning"}
+_TOO_FEW = "left out of the model, as their evaluator has too few participants"
 _RARE = ("censored", "likely_code")  # shown only where there are any
 _RATES = {
     "not_measured": "Blank",
@@ -25,10 +30,36 @@ _RATES = {
 def quality_tables(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list[HtmlTable]:
     return [
         _rows(context),
-        _accounting(tables["accounting"]),
+        _accounting(as_modelled(tables["accounting"], tables["fits"])),
         _checks(tables["validation"]),
         _rates(tables["quality"], context),
     ]
+
+
+def as_modelled(accounting: pd.DataFrame, fits: pd.DataFrame) -> pd.DataFrame:
+    """Validation calls a value used, but the model still leaves out an evaluator with too few participants."""
+    is_used = accounting["disposition"] == USED
+    left_out = int(accounting.loc[is_used, "measurements"].sum() - fits["measurements"].sum())
+    if fits.empty or left_out <= 0:
+        return accounting
+    waiting = accounting[is_used].assign(disposition="too_few", description=_TOO_FEW, measurements=left_out)
+    rest = accounting.assign(measurements=accounting["measurements"] - left_out * is_used)
+    return pd.concat([rest[is_used], waiting, rest[~is_used]], ignore_index=True)
+
+
+def describe_use(accounting: pd.DataFrame, fits: pd.DataFrame) -> str:
+    """How many measurements the verdict rests on, and what became of the rest; empty if there is no verdict."""
+    if fits.empty:
+        return ""
+    rows = as_modelled(accounting, fits)
+    rows = rows[(rows["measurements"] > 0) & (rows["disposition"] != AFTER_AS_OF)]
+    total, unused = int(rows["measurements"].sum()), rows[rows["disposition"] != USED]
+    if unused.empty:
+        return f"All {counted(total, 'measurement')} were used."
+    reasons = unused["description"].mask(unused["quarantined"].astype(bool), "set aside")
+    counts = unused["measurements"].groupby(reasons).sum().sort_values(ascending=False, kind="stable")
+    rest = "; ".join(f"{count:,} {reason}" for reason, count in counts.items())
+    return f"Used: {total - counts.sum():,} of {counted(total, 'measurement')}. The rest: {rest}."
 
 
 def applicable_counts(quality: pd.DataFrame, context: ReportContext) -> pd.DataFrame:
@@ -58,7 +89,7 @@ def _accounting(accounting: pd.DataFrame) -> HtmlTable:
     ]
     total = int(rows["measurements"].sum())
     rows = rows.assign(fate=fates, share=rows["measurements"] / total)
-    columns = [HtmlColumn("What became of them", "fate"), count("Count", "measurements"), _share("Share", "share")]
+    columns = [HtmlColumn("What became of them", "fate"), count("Count", "measurements"), share("Share", "share")]
     note = f"A row can hold several measurements. Each of the {total:,} is counted once."
     return table("Measurements", rows, columns, note, fold=False)
 
@@ -75,7 +106,9 @@ def _checks(validation: pd.DataFrame) -> HtmlTable:
         count("Failed", "failed"),
         count("Checked", "checked"),
     ]
-    return table("Checks", rows.assign(result=results), columns, fold=False)
+    checks, failed = table("Checks", rows.assign(result=results), columns), int((~rows["success"].astype(bool)).sum())
+    note = "" if failed else "Every check passed."
+    return dataclasses.replace(checks, note=note, shown=failed, folded="that passed")
 
 
 def _rates(counts: pd.DataFrame, context: ReportContext) -> HtmlTable:
@@ -83,26 +116,17 @@ def _rates(counts: pd.DataFrame, context: ReportContext) -> HtmlTable:
     irregular = counts[kinds].sum(axis=1) / counts["measurements"]
     counts = counts.loc[irregular.sort_values(ascending=False, kind="stable").index]
     if len(counts) > 1:
-        everyone = counts.drop(columns="evaluator").sum().to_frame().T.assign(evaluator="All together")
+        everyone = counts.drop(columns="evaluator").sum().to_frame().T.assign(evaluator="")
         counts = pd.concat([everyone, counts], ignore_index=True)
     rates = counts.assign(**{kind: counts[kind] / counts["measurements"] for kind in kinds})
     evaluator = Wording.of(context.study).evaluator
     columns = [
-        HtmlColumn(capitalised(evaluator), "evaluator"),
+        HtmlColumn(
+            capitalised(evaluator), "evaluator", lambda name: link_to(Subject(name)) if name else "All together"
+        ),
         count("Expected", "measurements"),
-        *(_share(_RATES[kind], kind) for kind in kinds),
+        *(share(_RATES[kind], kind) for kind in kinds),
     ]
     return table(
         f"Irregular values by {evaluator}", rates, columns, "Shares of the measurements expected, highest first."
     )
-
-
-def _share(title: str, source: str) -> HtmlColumn:
-    return HtmlColumn(title, source, _percentage, numeric=True)
-
-
-def _percentage(share: float) -> str:
-    """Rounding never makes a few look like none, or nearly all like all."""
-    if share in (0, 1):
-        return f"{share:.0%}"
-    return "<0.1%" if share < 0.001 else ">99.9%" if share > 0.999 else f"{share:.1%}"

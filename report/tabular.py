@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from evalqc.report.links import link_to
 from evalqc.report.wording import Wording
-from evalqc.study.words import listing
+from evalqc.study.subject import Subject
+from evalqc.study.words import capitalised, listing
 
 NOTHING = "–"
 _MOST_ROWS = 300
@@ -32,6 +34,7 @@ class HtmlTable:
     rows: list[list[str]]
     shown: int
     left_out: int
+    folded: str = "more"  # what the rest are called, after their number
 
 
 def table(
@@ -56,6 +59,21 @@ def decimal(title: str, source: str, places: int = 2) -> HtmlColumn:
 
 def estimate(title: str, source: str) -> HtmlColumn:
     return HtmlColumn(title, source, lambda value: f"{value:.4g}".replace("-", "−"), numeric=True)
+
+
+def share(title: str, source: str) -> HtmlColumn:
+    return HtmlColumn(title, source, percentage, numeric=True)
+
+
+def subject_column(kind: str, wording: Wording) -> HtmlColumn:
+    return HtmlColumn(capitalised(wording.noun(kind)), kind, lambda name: link_to(Subject(**{kind: name})))
+
+
+def percentage(part: float) -> str:
+    """Rounding never makes a few look like none, or nearly all like all."""
+    if part in (0, 1):
+        return f"{part:.0%}"
+    return "<0.1%" if part < 0.001 else ">99.9%" if part > 0.999 else f"{part:.1%}"
 
 
 def signed(value: float, wording: Wording) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 from evalqc.expectations.screening import account_for, counts_by_disposition
 from evalqc.report.privacy import withhold_size
+from evalqc.report.quality import as_modelled
 from evalqc.report.verdict import Verdict
 from evalqc.study.cases.findings import Finding, findings_in
 from evalqc.study.settings import Study
@@ -35,6 +36,8 @@ _FROM_MANIFEST = {
     "flagged",
     "flagged_devices",
     "flagged_sites",
+    "flagged_study",
+    "watch_study",
     "watch",
     "watch_devices",
     "watch_sites",
@@ -67,7 +70,7 @@ def summarise(run: Run) -> Summary:
         "run_dir": str(run.folder),
         "report": str(run.folder / REPORT_FILE),
         "measurements": counts_by_disposition(accounting),
-        "accounting": account_for(accounting),
+        "accounting": account_for(as_modelled(accounting, run.read("fits"))),
         "findings": _as_json(run, "flags"),
         "patterns": _as_json(run, "patterns"),
         "warnings": [trouble.message for trouble in run.manifest.warnings],
