@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from evalqc.report.chart import shortened
@@ -12,7 +13,7 @@ from evalqc.report.context import CaseView, ReportContext
 from evalqc.report.wording import Wording
 from evalqc.study.cases.case import NOTHING_FOUND
 from evalqc.study.cases.findings import Finding, findings_in, findings_to_check
-from evalqc.study.subject import Subject
+from evalqc.study.subject import WHOLE_STUDY, Subject
 from evalqc.study.words import counted, day
 
 MOST_PICTURED = 24
@@ -57,6 +58,16 @@ class Card:
         return shortened(self.subject.evaluator or self.name, 40)
 
     @property
+    def sites(self) -> list[str]:
+        """Where an evaluator or a device made the measurements."""
+        has_sites = self.subject.kind in ("evaluator", "device")
+        return list(dict.fromkeys(site for finding in self.findings for site in finding.sites if has_sites))
+
+    @property
+    def open_cases(self) -> list[CaseView]:
+        return [case for case in self.cases if case.state != "closed"]
+
+    @property
     def label(self) -> str:
         return self.excuse.label if self.excuse else STANDINGS[self.standing]
 
@@ -68,17 +79,24 @@ class Card:
     def why(self) -> str:
         """The evidence in brief."""
         first, *others = self.findings
-        return " ".join([self.wording.gist(first), *(f"Also {self.wording.headline(other)}." for other in others)])
+        also = [
+            f"Also: {self.wording.gist(other)}" if other.kind.has_size else f"Also {self.wording.headline(other)}."
+            for other in others
+        ]
+        return " ".join([self.wording.gist(first), *also])
 
 
 def cards_of(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list[Card]:
     to_check = findings_to_check(tables.__getitem__)
-    watched = {each.subject: [each] for each in findings_in(tables["watch"]) if each.subject not in to_check}
+    watched: dict[Subject, list[Finding]] = {}
+    for finding in findings_in(tables["watch"]):
+        if finding.subject not in to_check:
+            watched.setdefault(finding.subject, []).append(finding)
     cases = {subject: _cases_of(subject, context) for subject in (*to_check, *watched)}
     excuses = {subject: _excuse(findings, cases[subject], context) for subject, findings in to_check.items()}
     standings = {subject: _standing(findings, excuses[subject], context) for subject, findings in to_check.items()}
     standings |= dict.fromkeys(watched, "watch")
-    ranked = sorted(standings, key=lambda subject: list(STANDINGS).index(standings[subject]))
+    ranked = sorted(standings, key=lambda each: (list(STANDINGS).index(standings[each]), each != WHOLE_STUDY))
     wording = Wording.of(context.study)
     return [
         Card(
@@ -101,8 +119,19 @@ def call_to_action(wording: Wording, finding: Finding) -> str:
 
 
 def rows_about(subject: Subject, table: pd.DataFrame) -> pd.DataFrame:
-    rows = table[table[subject.kind] == subject.name]
-    return rows if subject.kind == "evaluator" else rows[~about_evaluators(rows)]
+    """A row is about the first of its evaluator, device and site that has a name; with none, about the whole study."""
+    chosen = np.ones(len(table), dtype=bool)
+    for kind, name in subject._asdict().items():
+        if name is not None:
+            return table[chosen & (table[kind] == name).to_numpy(dtype=bool, na_value=False)]
+        chosen &= (table[kind].isna() | (table[kind] == "")).to_numpy()
+    return table[chosen]
+
+
+def rows_of_fault(finding: Finding, table: pd.DataFrame) -> pd.DataFrame:
+    """Those about its subject, less those of the subject's other faults."""
+    rows = rows_about(finding.subject, table)
+    return rows[rows["fault"].fillna(finding.fault) == finding.fault] if "fault" in rows else rows
 
 
 def about_evaluators(table: pd.DataFrame) -> pd.Series:

@@ -9,7 +9,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from evalqc.report.axes import shift_axis
-from evalqc.report.cards import rows_about
+from evalqc.report.cards import rows_about, rows_of_fault
 from evalqc.report.chart import Axis, Chart, Curve, Numbers, Points, shortened, zero_line
 from evalqc.report.comparison import shift_title
 from evalqc.report.svg import draw
@@ -51,7 +51,7 @@ def charts_of(
         figures = rows_about(finding.subject, tables["pattern_figures"])
         periods = figures[figures["pattern"] == finding.pattern].dropna(subset="observed").sort_values("start")
         return [pattern_chart(finding, periods, repairs, wording)] if len(periods) else []
-    course = rows_about(finding.subject, tables["course"]).dropna(subset=["start", "end", "shift"]).sort_values("start")
+    course = rows_of_fault(finding, tables["course"]).dropna(subset=["start", "end", "shift"]).sort_values("start")
     charts = [course_chart(finding, course, repairs, wording)] if len(course) > 1 else []
     profile, is_audiogram = _profile(finding, tables["profile"], wording), wording.preset.picture == "audiogram"
     if is_audiogram:  # which has no place for events, and says nothing about them
@@ -74,7 +74,7 @@ def by_side(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 def _profile(finding: Finding, profile: pd.DataFrame, wording: Wording) -> pd.DataFrame:
     """The subject's shifts while the fault lasted, in the study's order of outcomes."""
-    rows, outcomes = rows_about(finding.subject, profile).dropna(subset="shift"), list(wording.units)
+    rows, outcomes = rows_of_fault(finding, profile).dropna(subset="shift"), list(wording.units)
     recent = rows["since_onset"].astype(bool)
     rows = rows[recent] if (finding.onset or finding.until) and recent.any() else rows[~recent]
     present = set(rows["outcome"])

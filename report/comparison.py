@@ -26,7 +26,7 @@ def drawable(standings: pd.DataFrame, outcome: str) -> pd.DataFrame:
 
 
 def effects_chart(rows: pd.DataFrame, wording: Wording) -> Chart:
-    """The paper's Figure 1, with intervals. `rows` come from `drawable`."""
+    """Everyone's shift with its interval, lowest first. `rows` come from `drawable`."""
     ranks = np.arange(len(rows), dtype=float)
     named = len(rows) <= _MOST_TICKS and rows["evaluator"].str.len().max() <= 40 // len(rows)
     margin = max(0.6, 0.025 * len(rows))

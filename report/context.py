@@ -56,6 +56,7 @@ class ReportContext:
     as_of: dt.date
     latest_date: dt.date | None = None  # of any usable measurement
     run_id: str | None = None
+    looks_back: bool = False
     failure: str | None = None  # why the run ended early; the tables of later steps are then empty
     warnings: tuple[str, ...] = ()  # operational trouble that did not stop the run, such as a stale extract
     notes: tuple[str, ...] = ()  # what reading the extract had to decide
@@ -77,22 +78,3 @@ class ReportContext:
         if detection.method == "paper":
             return "none"
         return Options(spread=detection.spread, nightly=self.run_id is not None).spread_in_force
-
-
-@dataclass(frozen=True, kw_only=True)
-class RunListing:
-    """A line of the index of runs."""
-
-    run_id: str
-    started_at: dt.datetime
-    as_of: dt.date
-    status: str  # complete, stopped, failed, crashed or running
-    unchanged: bool = False
-    flagged: tuple[str, ...] = ()
-    flagged_devices: tuple[str, ...] = ()
-    flagged_sites: tuple[str, ...] = ()
-    untested_outcomes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()  # their kinds, such as extract_stale
-    failure: str | None = None
-    report: str | None = None  # relative link to the run's page, if it has one
-    pruned: bool = False

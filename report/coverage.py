@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from evalqc.extract.names import natural_key
-from evalqc.report.tabular import HtmlColumn, HtmlTable, count, some_or_all, table
+from evalqc.report.tabular import HtmlColumn, HtmlTable, count, some_or_all, subject_column, table
 from evalqc.report.wording import Wording
 from evalqc.study.settings import Study
 from evalqc.study.words import capitalised
@@ -84,7 +84,7 @@ def detectable_table(standings: pd.DataFrame, outcome: str, wording: Wording) ->
 
     rows = _unflagged(standings, outcome).sort_values("detectable_shift", ascending=False, kind="stable")
     columns = [
-        HtmlColumn(capitalised(wording.evaluator), "evaluator"),
+        subject_column("evaluator", wording),
         count("Participants", "participants"),
         HtmlColumn("Detectable shift", "detectable_shift", size, numeric=True),
     ]

@@ -26,6 +26,7 @@ _CONTENTS = {
     "coefficients": "Covariate coefficients",
     "steps": "Each step of each test",
     "alphas": "Flags by alpha",
+    "agreement": "How well repeats agree",
     "validation": "Each check’s result",
     "accounting": "What became of the measurements",
     "quality": "Counts of irregular values",

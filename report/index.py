@@ -1,44 +1,49 @@
-"""The page that lists every run of a study."""
+"""The list of a study's runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 from urllib.parse import quote
 
-from evalqc.report.context import RunListing
+from evalqc.report.links import link_to, listed
 from evalqc.report.templating import render
 from evalqc.report.wording import Wording
+from evalqc.study.store.history import RunRecord
+from evalqc.study.store.manifest import REPORT_FILE
+from evalqc.study.troubles import describe_trouble
 from evalqc.study.words import listing
 
 _UNFINISHED = {"stopped": "Stopped by validation", "failed": "Failed", "crashed": "Crashed"}
 
 
 class RunLine(NamedTuple):
-    run: RunListing
-    link: str | None
+    run: RunRecord
+    link: str | None  # to its report, from the store or from the study's pages
     tone: str
     result: str
-    detail: str | None
+    remarks: list[str]
 
 
-def render_index(study_name: str, runs: Sequence[RunListing], wording: Wording | None = None) -> str:
+def render_index(
+    study_name: str, runs: Sequence[RunRecord], has_report: Callable[[RunRecord], bool], wording: Wording
+) -> str:
+    """`runs` are oldest first."""
+    lines = [run_line(run, wording, has_report=has_report(run)) for run in reversed(runs)]
     failures = sum(run.status in _UNFINISHED for run in runs)
-    return render("index.html", study_name=study_name, lines=run_lines(runs, wording or Wording()), failures=failures)
+    return render("index.html", study_name=study_name, lines=lines, failures=failures)
 
 
-def run_lines(runs: Sequence[RunListing], wording: Wording) -> list[RunLine]:
-    """Newest first, failed runs too."""
-    newest_first = sorted(runs, key=lambda run: (run.started_at, run.run_id), reverse=True)
-    return [RunLine(run, run.report and quote(run.report), *_result(run, wording)) for run in newest_first]
-
-
-def _result(run: RunListing, wording: Wording) -> tuple[str, str, str | None]:
+def run_line(run: RunRecord, wording: Wording, *, has_report: bool) -> RunLine:
+    link = quote(f"runs/{run.run_id}/{REPORT_FILE}") if has_report else None
     if run.status == "running":
-        return "untested", "Still running", None
+        return RunLine(run, link, "untested", "Still running", [])
     if run.status != "complete":
-        return "failed", _UNFINISHED.get(run.status, run.status), run.failure
-    untested = f"Could not be tested: {listing(run.untested_outcomes)}" if run.untested_outcomes else None
-    warned = f"Warning: {listing([kind.replace('_', ' ') for kind in run.warnings])}" if run.warnings else None
-    devices = [wording.subject(None, device) for device in run.flagged_devices]
-    if flagged := [*run.flagged, *devices, *(wording.subject(None, None, site) for site in run.flagged_sites)]:
-        return "flag", f"Flagged: {listing(flagged)}", ". ".join(filter(None, [untested, warned])) or None
-    return ("untested", untested, warned) if untested else ("watch" if warned else "clear", "Nobody flagged", warned)
+        return RunLine(run, link, "failed", _UNFINISHED.get(run.status, run.status), list(filter(None, [run.failure])))
+    warnings = [f"{describe_trouble(kind)}." for kind in dict.fromkeys(run.warnings)]
+    untested = [f"Could not be tested: {listing(run.untested_outcomes)}."] if run.untested_outcomes else []
+    if flagged := [
+        link_to(subject, subject.evaluator or wording.subject(*subject)) for subject in run.flagged_subjects
+    ]:
+        return RunLine(run, link, "flag", "Flagged: " + listed(flagged), [*untested, *warnings])
+    if untested:
+        return RunLine(run, link, "untested", "Not wholly tested", [*untested, *warnings])
+    return RunLine(run, link, "watch" if warnings else "clear", "Nobody flagged", warnings)

@@ -17,7 +17,7 @@ from evalqc.study.words import listing
 MARKS = {
     "flag": "Flagged",
     "pattern": "Pattern seen",
-    "shared": "Their site or device stands out",
+    "shared": "Their device, their site or the whole study stands out",
     "watch": "Watched",
     "untested": "Could not be tested",
     "partial": "Tested on some outcomes only",
@@ -37,6 +37,7 @@ class Overview:
     rows: list[OverviewRow]
     legend: dict[str, str]
     reasons: list[str]  # why patterns could not be looked for
+    watched: list[tuple[str, str]]  # each evaluator, and what was seen
 
 
 def overview_of(tables: Mapping[str, pd.DataFrame], *, nightly: bool) -> Overview | None:
@@ -50,12 +51,14 @@ def overview_of(tables: Mapping[str, pd.DataFrame], *, nightly: bool) -> Overvie
     order = list(MARKS)
     rows.sort(key=lambda row: (sorted(map(order.index, row.marks)), natural_key(row.evaluators[0])))
     legend = {mark: meaning for mark, meaning in MARKS.items() if any(mark in row.marks for row in rows)}
-    return Overview(list(marks.columns), rows, legend, _reasons(tables["pattern_checks"]))
+    checks = tables["pattern_checks"]
+    watched = checks.loc[checks["status"] == "watch", ["evaluator", "reason"]].itertuples(index=False)
+    return Overview(list(marks.columns), rows, legend, _reasons(checks), list(watched))
 
 
 def marks_by_check(tables: Mapping[str, pd.DataFrame], *, nightly: bool) -> pd.DataFrame:
     """A row for each evaluator and a column for each check, under its title. What no table vouches for is untested."""
-    meanings = {"flag": "flag" if nightly else "pattern", "clear": "clear"}
+    meanings = {"flag": "flag" if nightly else "pattern", "watch": "watch", "clear": "clear"}
     columns = {SHIFT.capitalize(): _with_shared(_shift_marks(tables), findings_in(tables["flags"]))}
     found = findings_in(tables["patterns"])
     for pattern, rows in tables["pattern_checks"].groupby("pattern", sort=False):
@@ -74,7 +77,7 @@ def unsought_patterns(checks: pd.DataFrame) -> list[str]:
 
 def _with_shared(marks: Mapping[str, str | None], findings: list[Finding]) -> dict[str, str | None]:
     """Those whose measurements make up a site's or a device's finding are not blamed, and not cleared either."""
-    names = {name for each in findings if each.evaluator is None for name in each.evaluators}
+    names = {name for each in findings if each.evaluator is None for name in {*each.evaluators} - {*each.unmoved}}
     return {name: "shared" if name in names and mark in ("clear", "partial") else mark for name, mark in marks.items()}
 
 

@@ -14,15 +14,15 @@ from evalqc.report.comparison import drawable, effects_chart, funnel_chart, rati
 from evalqc.report.context import ReportContext
 from evalqc.report.coverage import applicable_standings, detectable_sentence, detectable_table, untested_table
 from evalqc.report.downloads import downloads
+from evalqc.report.first_screen import first_screen
 from evalqc.report.heatmap import heat_map
 from evalqc.report.methods import methods_paragraph
 from evalqc.report.overview import overview_of
+from evalqc.report.paper import paper_section
 from evalqc.report.privacy import withhold_sizes
 from evalqc.report.quality import applicable_counts, quality_tables
-from evalqc.report.statistician import decisions, model_tables, outcome_tables
-from evalqc.report.summary import summarise
+from evalqc.report.statistician import decisions, evidence_tables
 from evalqc.report.svg import draw
-from evalqc.report.tabular import HtmlTable
 from evalqc.report.templating import render
 from evalqc.report.wording import Wording
 
@@ -35,7 +35,6 @@ class _OutcomeView(NamedTuple):
     standing: str  # flag, watch or empty
     charts: list[Markup]
     detectable: str
-    tables: list[HtmlTable]
 
 
 def render_report(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> str:
@@ -54,7 +53,7 @@ def render_report(tables: Mapping[str, pd.DataFrame], context: ReportContext) ->
         context=context,
         wording=wording,
         case_status=case_status,
-        summary=summarise(tables, context, cards),
+        screen=first_screen(tables, context, cards),
         cards=cards,
         closeups={card.anchor: _closeups(card, tables) for card in cards if card.anchor},
         overview=overview_of(tables, nightly=context.run_id is not None),
@@ -63,7 +62,8 @@ def render_report(tables: Mapping[str, pd.DataFrame], context: ReportContext) ->
         heat=heat_map(tables, cards, spreads, wording),
         coverage=[table for table in coverage if table.rows],
         methods=methods_paragraph(tables, context),
-        models=[table for table in model_tables(tables, context) if table.rows],
+        evidence=[table for table in evidence_tables(tables, wording) if table.rows],
+        paper=paper_section(tables, shown, context.study.detection.alpha, wording),
         decisions=decisions(tables),
         quality=[table for table in quality_tables(tables, context) if table.rows],
         downloads=downloads(tables),
@@ -108,5 +108,4 @@ def _outcome_view(tables: Mapping[str, pd.DataFrame], outcome: str, spread: floa
         if len(rows)
         else [],
         detectable=detectable_sentence(tables["standings"], outcome, wording),
-        tables=outcome_tables(tables, outcome, wording),
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from evalqc.study.cases.findings import Finding
+from evalqc.study.store.artifacts.descriptions import DESCRIPTION_SCHEMAS
 
 FEWEST_PARTICIPANTS = 2
 _SIZES = (
@@ -32,7 +33,8 @@ def withhold_sizes(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame
     standings = tables["standings"]
     is_hidden = (standings["status"] == "untestable") | (standings["participants"] < FEWEST_PARTICIPANTS)
     hidden = set(itertools.compress(_pairs(standings), is_hidden))
-    return {name: _withheld(table, hidden) for name, table in tables.items()}
+    # The descriptions have no figure that rests on fewer than five participants.
+    return {name: table if name in DESCRIPTION_SCHEMAS else _withheld(table, hidden) for name, table in tables.items()}
 
 
 def _withheld(table: pd.DataFrame, hidden: set[tuple[str, str]]) -> pd.DataFrame:

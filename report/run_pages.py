@@ -1,11 +1,12 @@
 """Write a run's report, and the store's latest page and index."""
 
 import datetime as dt
+import functools
 from collections.abc import Callable
 
 import pandas as pd
 
-from evalqc.report.context import CaseView, ReportContext, RowChanges, RunListing
+from evalqc.report.context import CaseView, ReportContext, RowChanges
 from evalqc.report.index import render_index
 from evalqc.report.page import render_report
 from evalqc.report.wording import Wording
@@ -45,12 +46,13 @@ def publish(run: Run) -> None:
 
 
 def publish_index(store: Store, study: Study) -> None:
-    write_text(store.path / INDEX_PAGE, render_index(study.name, list_runs(store), Wording.of(study)))
+    page = render_index(study.name, read_runs(store.ledger), functools.partial(has_report, store), Wording.of(study))
+    write_text(store.path / INDEX_PAGE, page)
 
 
-def list_runs(store: Store) -> list[RunListing]:
-    """Oldest first."""
-    return [_listing(store, run) for run in read_runs(store.ledger)]
+def has_report(store: Store, run: RunRecord) -> bool:
+    """Not until it is sealed, and not once it has been pruned."""
+    return run.manifest_sha256 is not None and (store.runs / run.run_id / REPORT_FILE).exists()
 
 
 def _page(run: Run, read: Callable[[str], pd.DataFrame]) -> str:
@@ -65,6 +67,7 @@ def context_of(run: Run) -> ReportContext:
         as_of=manifest.as_of,
         latest_date=manifest.usable.latest if manifest.usable else None,
         run_id=run.id,
+        looks_back=manifest.looks_back,
         failure=manifest.failure,
         warnings=tuple(trouble.message for trouble in manifest.warnings),
         notes=tuple(manifest.notes),
@@ -74,26 +77,7 @@ def context_of(run: Run) -> ReportContext:
         changes=RowChanges(**manifest.changes.model_dump()) if manifest.changes else None,
         unchanged=manifest.unchanged,
         news=tuple(manifest.news),
-        cases=tuple(map(CaseView.of, read_cases(run.store.ledger))),
+        cases=() if manifest.looks_back else tuple(map(CaseView.of, read_cases(run.store.ledger))),
         versions=manifest.versions,
         ledger_head=run.store.ledger.head(),
-    )
-
-
-def _listing(store: Store, run: RunRecord) -> RunListing:
-    is_sealed, has_report = run.manifest_sha256 is not None, (store.runs / run.run_id / REPORT_FILE).exists()
-    return RunListing(
-        run_id=run.run_id,
-        started_at=run.started_at,
-        as_of=run.as_of,
-        status=run.status,
-        unchanged=run.unchanged,
-        flagged=run.flagged,
-        flagged_devices=run.flagged_devices,
-        flagged_sites=run.flagged_sites,
-        untested_outcomes=run.untested_outcomes,
-        warnings=run.warnings,
-        failure=run.failure,
-        report=f"runs/{run.run_id}/{REPORT_FILE}" if is_sealed and has_report else None,
-        pruned=is_sealed and not has_report,
     )

@@ -3,17 +3,29 @@
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import pandas as pd
 
 from evalqc.study.cases.findings import Finding, findings_in
-from evalqc.study.subject import Subject
+from evalqc.study.store.manifest import subjects_named
+from evalqc.study.subject import WHOLE_STUDY, Subject
 
 _FINDINGS = ("flags", "watch", "patterns")
-_BY_SUBJECT = ("signals", "profile", "course", "pattern_figures")
+_BY_SUBJECT = ("signals", "profile", "course", "pattern_figures", "means", "agreement")
 _BY_EVALUATOR = ("standings", "effects", "quality", "pattern_checks")
 _COUNTS = ("validation", "accounting")  # of the whole study; they name nobody
 _BY_OUTCOME = ("fits", "outcomes")  # likewise, but for their notes
+
+# Fewer visits at a site than this, if they are under this share of someone's own, are taken for mistyped cells.
+_LEAST_VISITS, _LEAST_SHARE = 5, 0.2
+
+
+def working_at(caseloads: pd.DataFrame, kind: str, place: str = "site") -> pd.Series:
+    """The visits of each evaluator or device with each site, or other `place`, that is really theirs. Most first."""
+    visits = caseloads.groupby([kind, place], observed=True)["visits"].sum()
+    share = visits / visits.groupby(level=kind, observed=True).transform("sum")
+    return visits[(visits >= _LEAST_VISITS) | (share >= _LEAST_SHARE)].sort_values(ascending=False, kind="stable")
 
 
 @dataclass(frozen=True)
@@ -24,8 +36,17 @@ class SiteLimit:
     evaluators: Collection[str]
     devices: Collection[str]
 
+    @classmethod
+    def of(cls, covers: Callable[[Iterable[str]], bool], caseloads: pd.DataFrame) -> Self:
+        theirs = set(filter(lambda site: covers([site]), caseloads["site"].dropna().unique()))
+        names = (
+            {name for name, site in working_at(caseloads, kind).index if site in theirs}
+            for kind in ("evaluator", "device")
+        )
+        return cls(covers, *names)
+
     def shows(self, finding: Finding) -> bool:
-        return self.covers(filter(None, [finding.site, *finding.sites]))
+        return finding.subject != WHOLE_STUDY and self.covers(filter(None, [finding.site, *finding.sites]))
 
     def trim(self, finding: Finding) -> Finding:
         """The finding without the other sites' names."""
@@ -41,17 +62,24 @@ class SiteLimit:
         findings = {name: findings_in(tables[name]) for name in _FINDINGS}
         shown = {each.subject for some in findings.values() for each in some if self.shows(each)}
         # Someone who also works elsewhere, and stands out only there, would show that finding in every picture.
-        elsewhere = {each.evaluator for some in findings.values() for each in some if each.subject not in shown}
-        evaluators = {*self.evaluators} - elsewhere
-        subjects = shown | {Subject(name) for name in evaluators}
+        elsewhere = {each.subject for some in findings.values() for each in some} - shown
+        caseloads = tables["caseloads"]
+        sites = [site for site in caseloads["site"].dropna().unique() if self.covers([site])]
+        subjects = shown | {*subjects_named([*self.evaluators], [*self.devices], sites, study=False)} - elsewhere
+        evaluators = {*self.evaluators} - {subject.evaluator for subject in elsewhere}
         return {
             **{name: table.iloc[:0] for name, table in tables.items()},
             **{name: tables[name] for name in _COUNTS},
+            "caseloads": self._only_own_names(caseloads[caseloads["site"].isin(sites)]),
             **{name: tables[name].assign(notes=None) for name in _BY_OUTCOME},
             **{name: tables[name][tables[name]["evaluator"].isin(evaluators)] for name in _BY_EVALUATOR},
             **{name: _about(subjects, tables[name]) for name in _BY_SUBJECT},
             **{name: self._trimmed(_about(shown, tables[name])) for name in _FINDINGS},
         }
+
+    def _only_own_names(self, rows: pd.DataFrame) -> pd.DataFrame:
+        own = {"evaluator": self.evaluators, "device": self.devices}
+        return rows.assign(**{kind: rows[kind].where(rows[kind].isin(names)) for kind, names in own.items()})
 
     def _trimmed(self, table: pd.DataFrame) -> pd.DataFrame:
         findings = list(map(self.trim, findings_in(table)))

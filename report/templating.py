@@ -4,28 +4,23 @@ import base64
 import datetime as dt
 import functools
 import hashlib
-import re
 from importlib import resources
 from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
+from evalqc.report import links
 from evalqc.report.chart import shortened
 from evalqc.study import words
+from evalqc.study.subject import Subject
+from evalqc.study.words import printable as printable
 
 _REPORT = "evalqc.report"
-
-# Control characters, lone surrogates, and the marks that would turn the rest of a sentence back to front.
-_UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def render(template: str, **values: Any) -> str:
     return environment().get_template(template).render(values)
-
-
-def printable(text: str) -> str:
-    return _UNPRINTABLE.sub("\ufffd", text)
 
 
 @functools.cache
@@ -44,6 +39,8 @@ def environment(package: str = _REPORT, *style_sheets: str) -> jinja2.Environmen
     style = "".join(resources.files(home).joinpath(name).read_text(encoding="utf-8") for home, name in sheets)
     policy = content_security_policy(style, forms=package != _REPORT)
     templates.globals.update(style=Markup(style), policy=Markup(policy))
+    templates.globals.update(link=links.link, link_to=links.link_to, link_to_case=links.link_to_case)
+    templates.globals.update(links_to=links.links_to, Subject=Subject)
     templates.filters.update(capitalised=words.capitalised, counted=words.counted, day=words.day, listing=words.listing)
     templates.filters.update(shortened=shortened, utc=_utc)
     return templates

@@ -16,8 +16,11 @@ from starlette.types import Receive, Scope, Send
 from evalqc.errors import EvalqcError
 from evalqc.followup.access.gate import Gate
 from evalqc.followup.access.links import KEY_PARAMETER, ExpiredKeyError, root_of
+from evalqc.followup.pages.home import page_before_any_run
 from evalqc.followup.pages.view import NoSuchPageError, View
 from evalqc.study.settings import Study, load_study
+from evalqc.study.store.ledger import LEDGER_FILE
+from evalqc.study.store.witness import witnessed_head
 from evalqc.tasks.guard import safe_error
 from evalqc.web import guards, sign_in
 from evalqc.web.responses import RefusalError, notice, page, redirect
@@ -38,6 +41,7 @@ class Application:
         self, studies: Sequence[Study], gate: Gate, hosts: Collection[str], log: Callable[[str], None]
     ) -> None:
         self._files = [study.file for study in studies]
+        self._as_started = studies
         self._gate, self._hosts, self._log = gate, hosts, log
         self._reads, self._writes = guards.RateLimit(_READS_BY_A_VIEWER), guards.RateLimit(_WRITES_BY_A_VIEWER)
         self._refusals = guards.RateLimit(_REFUSALS_FOR_AN_ADDRESS)
@@ -69,10 +73,21 @@ class Application:
                     self._refusals.count(request.client and request.client.host)
             except RefusalError as too_many:
                 error = too_many
-            return notice(error.status, error.heading, error.text)
+            contact = self._contact_for(request) if error.status in (403, 404) else None
+            return notice(error.status, error.heading, error.text, contact=contact)
         self._log(f"A page could not be served: {safe_error(error)}")
         text = "Tell the study’s data manager: the server’s log says why."
-        return notice(503 if isinstance(error, EvalqcError) else 500, "This page cannot be shown just now", text)
+        status = 503 if isinstance(error, EvalqcError) else 500
+        return notice(status, "This page cannot be shown just now", text, contact=self._contact_for(request))
+
+    def _contact_for(self, request: Request) -> str | None:
+        """That of the study whose page was asked for. It is most needed when the study file no longer loads."""
+        for study in self._as_started:
+            if len(self._files) == 1 or f"{request.scope['path']}/".startswith(f"{root_of(study)}/"):
+                with suppress(EvalqcError):
+                    return _contact_of(load_study(study.file))
+                return _contact_of(study)
+        return None
 
     def _front_door(self, request: Request) -> Response:
         """The studies that the visitor may open."""
@@ -97,7 +112,7 @@ class Application:
             return self._follow_link([study], request)
         view = self._admit(study, request)
         self._reads.count((file, view.viewer.name))
-        return self._answer(view, lambda: page(reader(view, request)))
+        return self._answer(view, lambda: page(reader(view, request) if _has_run(study) else page_before_any_run(view)))
 
     async def _write(self, file: Path, writer: Writer, request: Request) -> Response:
         study = await run_in_threadpool(load_study, file)
@@ -114,11 +129,11 @@ class Application:
             return respond()
         except NoSuchPageError:
             text = "It does not exist, is no longer kept, or belongs to another site."
-            return notice(404, _NO_SUCH_PAGE, text, [(f"{view.root}/", "Go to your cases")])
+            return notice(404, _NO_SUCH_PAGE, text, [(f"{view.root}/", "Go to your cases")], _contact_of(view.study))
         except EvalqcError as error:
             if view.viewer.sites is not None:
                 raise
-            return notice(503, "This page cannot be shown just now", str(error))
+            return notice(503, "This page cannot be shown just now", str(error), contact=_contact_of(view.study))
 
     def _admit(self, study: Study, request: Request) -> View:
         try:
@@ -153,6 +168,15 @@ class Application:
             with suppress(EvalqcError):  # its own pages say so; the other studies stay open
                 studies.append(load_study(file))
         return studies
+
+
+def _has_run(study: Study) -> bool:
+    """A store that was there and has gone is trouble, which opening it reports."""
+    return witnessed_head(study) is not None or (study.store_path / LEDGER_FILE).exists()
+
+
+def _contact_of(study: Study) -> str | None:
+    return study.web.contact if study.web else None
 
 
 def _front_doors(studies: Sequence[Study]) -> set[str]:

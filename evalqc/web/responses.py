@@ -34,8 +34,10 @@ def page(html: str, status: int = 200) -> Response:
     return HTMLResponse(html, status, {**_HEADERS, "Content-Security-Policy": policy})
 
 
-def notice(status: int, heading: str, text: str, links: Sequence[tuple[str, str]] = ()) -> Response:
-    response = page(render_page("notice.html", heading=heading, text=text, links=links), status)
+def notice(
+    status: int, heading: str, text: str, links: Sequence[tuple[str, str]] = (), contact: str | None = None
+) -> Response:
+    response = page(render_page("notice.html", heading=heading, text=text, links=links, contact=contact), status)
     if status == 429:
         response.headers["Retry-After"] = "60"
     return response

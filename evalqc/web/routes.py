@@ -1,7 +1,9 @@
 """Each address beneath a study's root, and the page or action that it stands for."""
 
 import datetime as dt
+import functools
 from collections.abc import Callable, Mapping
+from typing import get_args
 from urllib.parse import urlencode
 
 from starlette.requests import Request
@@ -10,11 +12,13 @@ from starlette.responses import Response
 from evalqc.errors import SettingsError
 from evalqc.followup.actions import StaleActionError
 from evalqc.followup.pages.case import ReadOnlyError, case_page, submit_form
-from evalqc.followup.pages.evaluators import evaluator_page, evaluators_page
-from evalqc.followup.pages.home import home_page
+from evalqc.followup.pages.home import Punctuality, home_page
 from evalqc.followup.pages.runs import report_page, runs_page
+from evalqc.followup.pages.subject import subject_page
+from evalqc.followup.pages.subjects import subjects_page
 from evalqc.followup.pages.view import View
-from evalqc.tasks.monitoring.punctuality import OVERDUE_AFTER, missed_run
+from evalqc.study.subject import Kind, Subject
+from evalqc.tasks.monitoring.punctuality import OVERDUE_AFTER, last_due, missed_run, was_cut_off
 from evalqc.web.responses import notice, page, redirect
 from evalqc.web.sign_in import keep_key
 
@@ -23,7 +27,24 @@ Writer = Callable[[View, Request, Mapping[str, str]], Response]
 
 
 def _home(view: View, request: Request) -> str:
-    return home_page(view, missed_run(view.store, view.study, dt.datetime.now(dt.UTC) - OVERDUE_AFTER))
+    now = dt.datetime.now(dt.UTC)
+
+    def missed_by(moment: dt.datetime) -> dt.datetime | None:
+        key = "missed", last_due(view.study, moment)
+        return view.remember(key, lambda: missed_run(view.store, view.study, moment), on_cases=False)
+
+    is_running = view.last_run is not None and view.last_run.status == "running"
+    overdue = missed_by(now - OVERDUE_AFTER)
+    punctuality = Punctuality(overdue or missed_by(now), bool(overdue), is_running and was_cut_off(view.store))
+    return home_page(view, punctuality, request.query_params.get("page", ""))
+
+
+def _subjects(kind: Kind, view: View, request: Request) -> str:
+    return subjects_page(view, kind, request.query_params.get("find", ""), request.query_params.get("page", ""))
+
+
+def _subject(kind: Kind, view: View, request: Request) -> str:
+    return subject_page(view, Subject(**{kind: request.query_params.get("name", "")}))
 
 
 def _case(view: View, request: Request) -> str:
@@ -51,9 +72,9 @@ READERS: dict[str, Reader] = {
     "/": _home,
     "/cases/{number:int}": _case,
     "/report": lambda view, request: report_page(view, None),
-    "/runs": lambda view, request: runs_page(view),
+    "/runs": lambda view, request: runs_page(view, request.query_params.get("page", "")),
     "/runs/{run}/report.html": lambda view, request: report_page(view, request.path_params["run"]),
-    "/evaluators": lambda view, request: evaluators_page(view),
-    "/evaluator": lambda view, request: evaluator_page(view, request.query_params.get("name", "")),
+    **{f"/{kind}s": functools.partial(_subjects, kind) for kind in get_args(Kind)},
+    **{f"/{kind}": functools.partial(_subject, kind) for kind in get_args(Kind)},
 }
 WRITERS: dict[str, Writer] = {"/cases/{number:int}": _act, "/sign-out": _sign_out}

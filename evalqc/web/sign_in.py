@@ -62,8 +62,7 @@ def link_expired(study: Study) -> RefusalError:
         403,
         "This link has expired",
         f"A link lasts {study.web.link_days} days. Every alert, reminder and digest brings a new one, so open your "
-        "latest. Or ask the study’s data manager to send you one with “evalqc test-alert”."
-        + (f"\n\nWhom to ask: {study.web.contact}" if study.web.contact else ""),
+        "latest. Or ask the study’s data manager to send you one with “evalqc test-alert”.",
     )
 
 

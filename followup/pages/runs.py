@@ -1,50 +1,85 @@
 """The list of runs, and each run's report."""
 
 import dataclasses
+import functools
+from importlib import resources
 
 from markupsafe import Markup
 
+from evalqc.followup.pages.paging import sheet_of
 from evalqc.followup.pages.view import FOR_THE_DATA_MANAGER, NoSuchPageError, View
-from evalqc.report.context import CaseView, RunListing
-from evalqc.report.index import run_lines
+from evalqc.report.context import CaseView
+from evalqc.report.index import run_line
+from evalqc.report.later import notice_of_changes
 from evalqc.report.page import render_report
-from evalqc.report.run_pages import REPORT_TABLES, context_of
+from evalqc.report.run_pages import REPORT_TABLES, context_of, has_report
+from evalqc.report.templating import content_security_policy
 from evalqc.study.settings import parse_study
+from evalqc.study.store.history import RunRecord
 from evalqc.study.store.manifest import REPORT_FILE, Manifest
 from evalqc.study.store.run import Run
+from evalqc.study.troubles import describe_trouble
 
-_WAY_BACK = Markup('<main>\n<nav class="study" aria-label="Pages"><a href="{}/">Back to the cases</a></nav>')
+_RUNS_A_PAGE = 31
 
 
-def runs_page(view: View) -> str:
-    return view.render("runs.html", lines=run_lines(view.runs, view.wording))
+def runs_page(view: View, page: str = "") -> str:
+    sheet = sheet_of(view.runs[::-1], page, _RUNS_A_PAGE)
+    lines = [run_line(view.limited(run), view.wording, has_report=has_report(view.store, run)) for run in sheet.items]
+    return view.render("runs.html", sheet=sheet, lines=lines)
 
 
 def report_page(view: View, run_id: str | None) -> str:
-    """The page that the run stored; for a viewer limited to sites, one drawn afresh. None is the latest run."""
-    runs = [run for run in view.runs if run.report and run_id in (None, run.run_id)]
-    if not runs:
+    """The page that the run stored, under the site's navigation and whatever has happened since. None is the latest."""
+    latest = next((run for run in reversed(view.runs) if not run.looks_back and has_report(view.store, run)), None)
+    run = latest if run_id is None else next((run for run in view.runs if run.run_id == run_id), None)
+    if run is None or not has_report(view.store, run):
         raise NoSuchPageError
-    stored = view.store.runs / runs[-1].run_id / REPORT_FILE
-    page = stored.read_bytes().decode() if view.viewer.sites is None else _limited_report(view, runs[-1])
-    return page.replace("<main>", _WAY_BACK.format(view.root), 1)
+    if view.viewer.sites is None:
+        page = (view.store.runs / run.run_id / REPORT_FILE).read_bytes().decode()
+    else:
+        page = view.remember(("report", run.run_id), lambda: _limited_report(view, run), on_cases=False)
+    style = _between(page, "<style>", "</style>") + _frame_style()  # its own, which may be an earlier release's
+    return view.render(
+        "record.html",
+        section="report" if run == latest else None,
+        run=run,
+        notice=notice_of_changes(run, latest or run, view.cases, view.wording, view.today),
+        title=_between(page, "<title>", "</title>") if run == latest else f"An earlier run · {view.study.name}",
+        content=_between(page, "<main>", "</main>"),
+        style=style,
+        policy=Markup(content_security_policy(style, forms=False)),
+    )
 
 
-def _limited_report(view: View, listing: RunListing) -> str:
-    manifest = Manifest.read(view.store.runs / listing.run_id)
-    study = parse_study(manifest.settings, view.study.file) if listing.status == "complete" else view.study
-    whole = context_of(Run(study, view.store, manifest))
+def _between(page: str, opening: str, closing: str) -> Markup:
+    return Markup(page.partition(opening)[2].partition(closing)[0])
+
+
+@functools.cache
+def _frame_style() -> Markup:
+    return Markup(resources.files(__package__).joinpath("frame.css").read_text(encoding="utf-8"))
+
+
+def _limited_report(view: View, run: RunRecord) -> str:
+    """Drawn afresh from that run's tables, with the cases as they stood."""
+    manifest, run = Manifest.read(view.store.runs / run.run_id), view.limited(run)
+    study = parse_study(manifest.settings, view.study.file) if run.status == "complete" else view.study
+    troubles = [
+        *map(describe_trouble, dict.fromkeys(run.warnings)),
+        *["The whole study is flagged"] * run.flagged_study,
+    ]
     context = dataclasses.replace(
-        whole,
+        context_of(Run(study, view.store, manifest)),
         sites=view.viewer.sites,
         created_at=manifest.finished_at or manifest.started_at,
         cases=tuple(CaseView.of(case) for case in view.cases if case.opened_on <= manifest.as_of),
-        failure=listing.failure,
-        warnings=(f"This run gave a warning. {FOR_THE_DATA_MANAGER}",) if whole.warnings else (),
+        failure=run.failure,
+        warnings=tuple(f"{trouble}. {FOR_THE_DATA_MANAGER}" for trouble in troubles),
         notes=(),
         news=(),
         extract_hashes={},
         rows_skipped={},
         ledger_head=None,
     )
-    return render_report(view.tables(listing.run_id, REPORT_TABLES), context)
+    return render_report(view.tables(run.run_id, [*REPORT_TABLES, "caseloads"]), context)

@@ -3,24 +3,30 @@ import datetime as dt
 import pandas as pd
 import pytest
 
-from evalqc.report.context import RunListing
 from evalqc.report.index import render_index
 from evalqc.report.page import render_report
+from evalqc.report.wording import Wording
+from evalqc.study.store.history import RunRecord
 from support.browser import PHONE, UNFOLD
 from support.reports import AWKWARD_NAMES, TODAY, context_for, no_tables, tables_for, with_pattern
 
 
 @pytest.fixture(scope="module")
 def pages():
-    run = RunListing(
-        run_id="1", started_at=dt.datetime.now(dt.UTC), as_of=TODAY, status="complete", flagged=AWKWARD_NAMES
+    run = RunRecord(
+        run_id="1",
+        actor="tester",
+        started_at=dt.datetime.now(dt.UTC),
+        as_of=TODAY,
+        status="complete",
+        flagged=AWKWARD_NAMES,
     )
     usual = with_pattern(tables_for(20, flagged=["A33", "A17"], watched=["A5"], untestable=["N"]), "A17")
     return {
         "usual": render_report(usual, context_for()),
         "awkward": render_report(tables_for(120, ["<i>y"], flagged=AWKWARD_NAMES), context_for(["<i>y"])),
         "failed": render_report(no_tables(), context_for(failure="<script>alert(1)</script>")),
-        "index": render_index("Study", [run]),
+        "index": render_index("Study", [run], lambda run: True, Wording()),
     }
 
 

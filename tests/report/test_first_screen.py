@@ -157,3 +157,20 @@ def test_a_one_off_analysis_speaks_of_no_cases_or_earlier_runs(quiet):
     text = screen(quiet, run_id=None)
     assert "Open cases" not in text
     assert "New" not in text
+
+
+def test_what_was_not_used_is_counted_whatever_the_reason(quiet):
+    others = {"before_fix": ("made before a recorded fix", 600), "declared_missing": ("declared missing", 75)}
+    rows = [
+        quiet["accounting"].assign(disposition=name, description=words, measurements=count)
+        for name, (words, count) in others.items()
+    ]
+    tables = {
+        **quiet,
+        "accounting": pd.concat([quiet["accounting"], *rows]),
+        "fits": quiet["fits"].assign(measurements=7992),
+    }
+    assert (
+        "Sound: nothing set aside. Used: 7,992 of 8,675 measurements. The rest: 600 made before a recorded fix; "
+        "75 declared missing; 8 left out of the model, as their evaluator has too few participants."
+    ) in screen(tables)

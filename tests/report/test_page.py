@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 
 from evalqc.report.page import render_report
+from evalqc.report.paper import figure_1
+from evalqc.report.wording import Wording
 from evalqc.study.store.artifacts import empty_table
 from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS, FIT_SCHEMAS
 from support.reports import AWKWARD_NAMES, Page, context_for, tables_for
@@ -42,12 +44,13 @@ def download(html, name):
         "Right ear 4 kHz 8 kHz A33 (flag)",
         "Left ear 4 kHz 8 kHz A33 (flag)",
         "New all outcomes fewer than 5 participants",
-        "8 kHz 8,000 4,000 11 sandwich 15 0.612 20 0.37",
-        "A5 Watch on all outcomes Flag on all outcomes",
+        "8 kHz 8,000 4,000 11 sandwich 15 0.612 20",
+        "Ordinary differences The standard deviation",
+        "Its answer is not the verdict.",
         "1 A5 41.50 10.75 Yes",
-        "Alpha Calibrated Paper’s 0.05 A33 A33",
+        "Alpha Outliers 0.05 to 0.4 A33",
         "age 0.8125 0.02",
-        "Values lie in range Passed 0 8,000",
+        "Every check passed. 1 that passed Expectation Result Failed Checked Values lie in range Passed 0 8,000",
         "E1 200 2.5% 0% 0% 0% 0%",
         "20251231T023000Z",
         "ab" * 32,
@@ -81,6 +84,21 @@ def test_any_shape_of_study_gets_its_heat_map(audiometry, outcomes, sides):
     tables = tables_for(2, outcomes, flagged=["A33"], sides=sides)
     html = render_report(tables, context_for(outcomes, audiometry=audiometry))
     assert len(re.findall(r'<td class="h\d">\+', html)) >= len(outcomes) * (len(sides) or 1)
+
+
+def test_the_papers_figure_shows_its_effects_around_their_trimmed_mean(tables):
+    effects = tables["effects"].query("outcome == '8 kHz'")
+    chart = figure_1(effects, 20.0, {0.05: ["A33"], 0.3: ["A33", "A5"]}, 0.05, Wording())
+    drawn = {points.style: points.y.tolist() for points in chart.points}
+    effect = effects.set_index("evaluator")["effect"]
+    assert (drawn["flag"], drawn["plus"], chart.curves[0].y) == ([effect["A33"]], [effect["A5"]], [20.0, 20.0])
+    assert sorted(drawn["clear"]) == sorted(effect.drop(["A33", "A5"]))
+
+
+def test_no_table_of_steps_stands_outside_the_papers_section(html):
+    before, _, section = html.partition('<div id="paper">')
+    assert "Critical value" in section
+    assert "Critical value" not in before
 
 
 def test_a_download_is_the_table(html, tables):

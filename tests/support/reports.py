@@ -143,10 +143,14 @@ class Page(HTMLParser):
         super().__init__()
         self.elements, self._pieces = [], []
         self.feed(html)
-        self.text = " ".join(" ".join(self._pieces).split())
+        self.text = " ".join("".join(self._pieces).split())
 
     def handle_starttag(self, tag, attrs):
         self.elements.append((tag, dict(attrs)))
+        self._pieces.append("" if "data-page" in dict(attrs) or "?name=" in str(attrs) else " ")
+
+    def handle_endtag(self, tag):
+        self._pieces.append("" if tag == "a" else " ")
 
     def handle_data(self, data):
         if self.lasttag != "style":

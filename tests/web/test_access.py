@@ -14,7 +14,7 @@ from evalqc.followup.access.links import holders_of, link_for
 from evalqc.study.privacy.redaction import public_settings
 from evalqc.study.store.history import read_runs
 from evalqc.web.routes import READERS, WRITERS
-from support.pages import NORTH, SECRET, SOUTH, SOUTHERN_NAMES, ServedStudy, hidden_fields, submit
+from support.pages import NORTH, SECRET, SITES, SOUTH, SOUTHERN_NAMES, ServedStudy, hidden_fields, submit
 from support.reports import Page
 
 pytestmark = pytest.mark.slow
@@ -31,7 +31,12 @@ def paths(study, routes, evaluator="A03"):
     """Every route of the table, filled in for this evaluator."""
     run = read_runs(study.store.ledger)[-1].run_id
     filled = [path.replace(":int", "").format(number=study.case_of(evaluator).number, run=run) for path in routes]
-    return [f"{path}?name={evaluator}" if path == "/evaluator" else path for path in filled]
+    names = {
+        "/evaluator": evaluator,
+        "/device": f"D{evaluator[1:]}",
+        "/site": SITES[NORTH if evaluator <= "A05" else SOUTH],
+    }
+    return [f"{path}?name={names[path]}" if path in names else path for path in filled]
 
 
 def key_in(link):
@@ -85,7 +90,7 @@ def test_a_good_link_opens_every_route_and_reading_changes_nothing(served):
     assert "key" not in str(client.get(link).url)
     for path in paths(served, READERS):
         answer = client.get(path)
-        assert (answer.status_code, "A03" in answer.text) == (200, True), path
+        assert (answer.status_code, "A03" in answer.text or path == "/sites") == (200, True), path
         assert key_in(link) not in answer.text
         assert answer.headers["content-security-policy"].startswith("default-src 'none'; style-src 'sha256-")
         assert (answer.headers["referrer-policy"], answer.headers["cache-control"]) == ("same-origin", "no-store")
@@ -106,7 +111,7 @@ def test_a_site_sees_nothing_of_another_on_any_page(served):
             hidden_fields(north.get("/"))["token"], ""
         )
         assert [name for name in SOUTHERN_NAMES if name in text] == [], path
-    assert all("A08" in everyone.get(path).text for path in paths(served, READERS, "A08"))
+    assert all("A08" in everyone.get(path).text for path in paths(served, READERS, "A08") if path != "/sites")
     assert "1 audiologist needs a check" in north.get("/report").text
 
 

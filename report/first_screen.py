@@ -6,15 +6,19 @@ from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
 import pandas as pd
+from markupsafe import Markup
 
 from evalqc.expectations.screening import USABLE
 from evalqc.report.cards import Card, case_status
 from evalqc.report.context import ReportContext
 from evalqc.report.coverage import Coverage, coverage_of
+from evalqc.report.links import link_to, link_to_case, links_to, listed
 from evalqc.report.overview import unsought_patterns
+from evalqc.report.quality import describe_use
 from evalqc.report.tabular import some_or_all
 from evalqc.report.wording import Wording
-from evalqc.study.subject import Kind
+from evalqc.study.store.history import LOOKS_BACK
+from evalqc.study.subject import WHOLE_STUDY, Kind
 from evalqc.study.words import capitalised, counted, listing
 
 _MOST_REASONS = 3
@@ -29,14 +33,14 @@ class Fact(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Summary:
+class FirstScreen:
     tone: str  # flag, watch, clear, untested or failed
     verdict: str
     explanation: str
     facts: list[Fact]
 
 
-def summarise(tables: Mapping[str, pd.DataFrame], context: ReportContext, cards: Sequence[Card]) -> Summary:
+def first_screen(tables: Mapping[str, pd.DataFrame], context: ReportContext, cards: Sequence[Card]) -> FirstScreen:
     coverage = coverage_of(tables)
     facts = [
         _news(context),
@@ -48,7 +52,7 @@ def summarise(tables: Mapping[str, pd.DataFrame], context: ReportContext, cards:
         _not_sought(tables["pattern_checks"], coverage),
         _soundness(tables, context)._replace(label="All sites’ data" if context.sites else "Data"),
     ]
-    return Summary(*_verdict(coverage, context, cards), facts=[fact for fact in facts if fact])
+    return FirstScreen(*_verdict(coverage, context, cards), facts=[fact for fact in facts if fact])
 
 
 def _verdict(coverage: Coverage, context: ReportContext, cards: Sequence[Card]) -> tuple[str, str, str]:
@@ -79,13 +83,16 @@ def _verdict(coverage: Coverage, context: ReportContext, cards: Sequence[Card]) 
 
 def _checks_due(due: Sequence[Card], wording: Wording) -> str:
     counts = Counter(card.subject.kind for card in due)
-    who = listing([counted(counts[kind], wording.noun(kind)) for kind in get_args(Kind) if counts[kind]])
-    return f"{who} {'needs' if len(due) == 1 else 'need'} a check"
+    some = [counted(counts[kind], wording.noun(kind)) for kind in get_args(Kind) if counts[kind]]
+    who = listing([*([WHOLE_STUDY.name] if counts[WHOLE_STUDY.kind] else []), *some])
+    return f"{capitalised(who)} {'needs' if len(due) == 1 else 'need'} a check"
 
 
 def _news(context: ReportContext) -> Fact | None:
     if context.run_id is None or context.sites or (context.failure and not context.news):
         return None
+    if context.looks_back:
+        return Fact("This run", [LOOKS_BACK])
     lines = list(context.news)
     if context.unchanged:
         lines.append("The extract and the settings are the same as in the last run.")
@@ -98,11 +105,15 @@ def _news(context: ReportContext) -> Fact | None:
 
 
 def _open_cases(context: ReportContext) -> Fact | None:
-    if context.run_id is None:
+    if context.run_id is None or context.looks_back:
         return None
     wording = Wording.of(context.study)
     lines = [
-        f"Case {case.number}, {wording.subject(*case.subject)}: {case_status(case, context.as_of)}."
+        Markup("{}, {}: {}.").format(
+            link_to_case(case.number),
+            link_to(case.subject, wording.subject(*case.subject)),
+            case_status(case, context.as_of),
+        )
         for case in sorted(context.cases, key=lambda case: (case.opened_on, case.number))
         if case.state != "closed"
     ]
@@ -113,7 +124,8 @@ def _named(label: str, cards: Sequence[Card], standing: str, remark: str) -> Fac
     chosen = [card for card in cards if card.standing == standing]
     if not chosen:
         return None
-    return Fact(label, [f"{listing([card.short_name for card in chosen])}: {remark}"], link=chosen[0].anchor)
+    names = listed([link_to(card.subject, card.short_name) for card in chosen])
+    return Fact(label, [names + f": {remark}"], link=chosen[0].anchor)
 
 
 def _excused(cards: Sequence[Card]) -> list[Fact | None]:
@@ -143,11 +155,12 @@ def _not_tested(coverage: Coverage, context: ReportContext) -> Fact | None:
         lines.append(f"Nor could {listing(others)} be tested.")
     if coverage.untested:
         who = counted(len(coverage.untested), Wording.of(context.study).evaluator)
-        lines.append(f"{who} could not be tested yet: {listing(coverage.untested)}.")
+        lines.append(f"{who} could not be tested yet: " + links_to("evaluator", coverage.untested) + ".")
     if coverage.partly_tested:
-        lines.append(f"Tested on only some outcomes: {listing(coverage.partly_tested)}.")
+        lines.append("Tested on only some outcomes: " + links_to("evaluator", coverage.partly_tested) + ".")
     if coverage.powerless:
-        lines.append(f"Too little data yet for even a large shift to show: {listing(coverage.powerless)}.")
+        names = links_to("evaluator", coverage.powerless)
+        lines.append("Too little data yet for even a large shift to show: " + names + ".")
     return (
         Fact("Not tested", lines, "untested", "coverage" if coverage.tested or coverage.untested else None)
         if lines
@@ -170,12 +183,12 @@ def _soundness(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> Fa
     doubts = int(failed.eq("warning").sum())
     remarks = f"{set_aside}; {counted(doubts, 'warning')}" if doubts else set_aside
     if context.warnings:
-        return Fact("Data", [f"See the warning above. Of what was read, {remarks}."], "watch", "quality")
-    if doubts or bad > _FEW * made:
-        return Fact("Data", [f"Usable: {remarks}."], "watch", "quality")
-    if bad:
-        return Fact("Data", [f"Sound, but for {remarks}."], "clear", "quality")
-    return Fact("Data", [f"Sound: {counted(made, 'measurement')}, {remarks}."], "clear", "quality")
+        soundness, tone = f"See the warning above. Of what was read, {remarks}.", "watch"
+    elif doubts or bad > _FEW * made:
+        soundness, tone = f"Usable: {remarks}.", "watch"
+    else:
+        soundness, tone = f"Sound, but for {remarks}." if bad else f"Sound: {remarks}.", "clear"
+    return Fact("Data", [f"{soundness} {describe_use(accounting, tables['fits'])}".strip()], tone, "quality")
 
 
 def _sentence(text: str) -> str:

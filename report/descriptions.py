@@ -1,0 +1,137 @@
+"""The tables and pictures of caseloads, adjusted means and agreement, for a subject's page and for the summary."""
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from evalqc.report.axes import date_axis, level_axis
+from evalqc.report.chart import Axis, Band, Chart, Curve, Points
+from evalqc.report.comparison import Z_95
+from evalqc.report.tabular import NOTHING, HtmlColumn, HtmlTable, count, decimal, percentage, table
+from evalqc.report.wording import Wording
+from evalqc.study.settings import Study
+from evalqc.study.words import day
+
+_MOST_PERIODS = 12
+_PERIOD_TITLES = {"M": "%b %Y", "Q": "Q%q %Y", "Y": "%Y"}
+
+
+class Mark(NamedTuple):
+    """A day, or a stretch of days, to be marked on a picture over time."""
+
+    style: str
+    legend: str
+    first: dt.date
+    last: dt.date | None = None
+
+
+class Line(NamedTuple):
+    style: str
+    legend: str
+    rows: pd.DataFrame  # of `means`, for one subject, measure and side
+
+
+def means_chart(
+    lines: Sequence[Line], references: Sequence[Line], marks: Sequence[Mark], study: Study, *, intervals: bool
+) -> Chart:
+    """`references` are drawn behind, without points. All the rows are of one measure."""
+    own = [line.rows for line in lines]
+    outcome, measure = own[0][["outcome", "measure"]].iloc[0]
+    x = date_axis([min(rows["start"].min() for rows in own).date(), max(rows["end"].max() for rows in own).date()])
+    curves = [_curve(line, x) for line in references]
+    points = [_points(line, Wording.of(study).on(outcome), intervals=intervals) for line in lines]
+    heights = [*(curve.y for curve in curves), *(each for p in points for each in (p.y, p.lower, p.upper))]
+    unit = f" ({unit})" if (unit := study.values_of(outcome).unit) else ""
+    y = level_axis(f"Adjusted mean{unit}", np.concatenate([each for each in heights if each is not None]))
+    shown = [
+        each for each in marks if each.first.toordinal() <= x.end and (each.last or each.first).toordinal() >= x.start
+    ]
+    return Chart(
+        title=measure,
+        caption="",
+        x=x,
+        y=y,
+        points=points,
+        curves=[*curves, *(_day_line(mark, y) for mark in shown if not mark.last)],
+        bands=[
+            Band(mark.style, mark.legend, (mark.first.toordinal(), mark.last.toordinal() + 1), (y.start, y.end))
+            for mark in shown
+            if mark.last
+        ],
+    )
+
+
+def _points(line: Line, wording: Wording, *, intervals: bool) -> Points:
+    means, margin = line.rows["mean"].to_numpy(), Z_95 * line.rows["standard_error"].to_numpy()
+    periods = zip(line.rows["start"], line.rows["end"], means, strict=True)
+    return Points(
+        style=line.style,
+        legend=line.legend,
+        x=_middles(line.rows),
+        y=means,
+        lower=means - margin if intervals else None,
+        upper=means + margin if intervals else None,
+        tips=[f"{day(start)} to {day(end)}: {wording.number(mean)}" for start, end, mean in periods],
+        joined=True,
+    )
+
+
+def _curve(line: Line, x: Axis) -> Curve:
+    places = _middles(line.rows)
+    is_inside = (places >= x.start) & (places <= x.end)
+    return Curve(line.style, line.legend, places[is_inside], line.rows["mean"].to_numpy()[is_inside])
+
+
+def _middles(rows: pd.DataFrame) -> np.ndarray:
+    start, end = (rows[name].to_numpy("datetime64[D]").view(np.int64) for name in ("start", "end"))
+    return (start + end) / 2 + dt.date(1970, 1, 1).toordinal()
+
+
+def _day_line(mark: Mark, y: Axis) -> Curve:
+    return Curve(mark.style, mark.legend, [mark.first.toordinal()] * 2, [y.start, y.end])
+
+
+def visits_table(title: str, who: str, rows: Mapping[str, pd.DataFrame]) -> HtmlTable:
+    """Two lines in each cell: the visits, and their completeness. `rows` are parts of `caseloads`, by their headings.
+
+    The columns are months; or quarters or years, if there would be too many.
+    """
+    months = pd.concat([own["month"] for own in rows.values()]).dropna()
+    spans = (pd.period_range(months.min(), months.max(), freq=length) for length in _PERIOD_TITLES if len(months))
+    periods = next((each for each in spans if len(each) <= _MOST_PERIODS or each.freqstr[0] == "Y"), None)
+    titles = [] if periods is None else list(periods.strftime(_PERIOD_TITLES[periods.freqstr[0]]))
+    starts, cells = (
+        np.empty(0, "datetime64[D]") if periods is None else periods.start_time.to_numpy("datetime64[D]"),
+        [],
+    )
+    for name, own in rows.items():
+        days, counts = own["month"].to_numpy("datetime64[D]"), own[["visits", "usable", "due"]].to_numpy().T
+        column = np.where(np.isnat(days), 0, np.searchsorted(starts, days, side="right"))  # 0 for no date
+        by_period = np.array([np.bincount(column, each, len(titles) + 1) for each in counts])
+        cells.append([name, *map(_visits_cell, *by_period[:, 1:]), _visits_cell(*by_period.sum(axis=1))])
+    frame = pd.DataFrame(cells, columns=["name", *titles, "All"], dtype=object)
+    columns = [HtmlColumn(each.replace(" ", "\n"), each, numeric=True) for each in [*titles, "All"]]
+    note = "Each cell has the visits, and the share of their values that can be used."
+    return table(title, frame, [HtmlColumn(who, "name", lambda name: name), *columns], note)
+
+
+def _visits_cell(visits: float, usable: float, due: float) -> str:
+    return f"{visits:,.0f}\n{percentage(usable / due) if due else NOTHING}" if visits else "0"
+
+
+def agreement_table(title: str, rows: pd.DataFrame, first: HtmlColumn, wording: Wording) -> HtmlTable:
+    """`first` says whose each row is. It may take `what`: the outcome, and the kind of repeat."""
+    words = [wording.on(outcome) for outcome in rows["outcome"]]
+    shown = rows.assign(
+        what=[f"{outcome}, {repeat}" for outcome, repeat in zip(rows["outcome"], rows["repeat"], strict=True)],
+        within=[
+            None if np.isnan(limit) else f"{percentage(share)} within {limit:g} {each.unit}".strip()
+            for each, share, limit in zip(words, rows["share_within"], rows["limit"], strict=True)
+        ],
+        sd=[each.amount(sd) for each, sd in zip(words, rows["within_sd"], strict=True)],
+    )
+    figures = [HtmlColumn("Agree", "within", numeric=True), HtmlColumn("SD", "sd", numeric=True), decimal("ICC", "icc")]
+    return table(title, shown, [first, count("Pairs", "pairs"), *figures])
