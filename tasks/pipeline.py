@@ -6,7 +6,8 @@ The flow takes these a step at a time, storing what each returns. The dry run, `
 
 import dataclasses
 import datetime as dt
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,7 +25,9 @@ from evalqc.expectations.demands import is_among
 from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USABLE, Checker, Screening, check_plainly
 from evalqc.extract.frames.source import FrameSource
 from evalqc.extract.measurements import Ingested, load, read_measurements
+from evalqc.extract.sources import fetch
 from evalqc.extract.values import cells
+from evalqc.extract.whole_table import WholeTable, read_whole_table
 from evalqc.followup.repairs import made_before, repairs_in_force
 from evalqc.study.settings import Study
 from evalqc.study.store.artifacts import Tables, conform, read_table
@@ -32,6 +35,7 @@ from evalqc.study.store.folder import ERASED_FILE, Store
 from evalqc.study.store.manifest import Manifest
 from evalqc.study.store.repairs import Repair
 from evalqc.study.store.run import Run
+from evalqc.tasks.left_out_columns import with_hints
 from evalqc.tasks.store.kept_extracts import kept_sources, load_without_erased
 
 _BOOKKEEPING = ["source_file", "source_row", "unreadable", "partial_date", "unknown"]
@@ -81,10 +85,22 @@ class Analysis:
         )
         return _dataset_of(*tables, list(self.study.outcomes), self.moment, runs)
 
+    def table(self, name: str) -> pd.DataFrame:
+        """As a run would have stored it."""
+        read = {"measurements": self.ingested.measurements, "extract_columns": self.ingested.extract_columns}
+        return (read | self.tables)[name]
+
 
 def read(study: Study, extract: Path | None = None) -> Ingested:
     """The study's extract as it is now, or the file `extract`."""
     return (load_without_erased if (study.store_path / ERASED_FILE).exists() else load)(study, extract)
+
+
+def read_whole(study: Study, extract: Path | None = None) -> WholeTable:
+    """With the columns that the study does not use."""
+    at_once = study.model_copy(update={"extract": study.extract.model_copy(update={"settle_seconds": 0})})
+    with tempfile.TemporaryDirectory(prefix="evalqc-") as folder:
+        return read_whole_table(fetch(at_once, Path(folder), extract=extract), study)
 
 
 def read_kept(study: Study, store: Store, manifest: Manifest) -> Ingested:
@@ -119,6 +135,12 @@ def judged(analysis: Analysis, *, nightly: bool) -> Analysis:
     fits = {name: conform(name, table) for name, table in fit(dataset, options).items()}
     tables = analysis.tables | fits | describe_dataset(dataset, options)
     return dataclasses.replace(analysis, tables=tables | judge(dataset, options, fits).tables())
+
+
+def explained(analysis: Analysis, read_whole: Callable[[], WholeTable]) -> Analysis:
+    """With a hint on each flag that a left-out column explains."""
+    flags = with_hints(analysis.tables["flags"], analysis.study, analysis.table, read_whole)
+    return dataclasses.replace(analysis, tables=analysis.tables | {"flags": flags})
 
 
 def current_dataset(study: Study, extract: Path | None = None) -> Dataset:

@@ -116,6 +116,7 @@ def detect(
             analysis = pipeline.judged(pipeline.screened(study, pipeline.read(study, file), moment), nightly=False)
         except ValidationStoppedError as error:  # there is no run to stop: the input cannot be used
             raise InputError(str(error)) from None
+        analysis = pipeline.explained(analysis, lambda: pipeline.read_whole(study, file))
         if report:
             write_output(report, one_off_report(study, analysis, file))
     if as_json:
@@ -153,6 +154,7 @@ def _print_analysis(analysis: "Analysis", study: "Study") -> None:
     from evalqc.report.privacy import withhold_sizes
     from evalqc.report.verdict import Verdict
     from evalqc.study.cases.findings import findings_in
+    from evalqc.tasks.first_look import too_many_flags
 
     tables = withhold_sizes(analysis.tables)
     print_reading(analysis.ingested, tables["accounting"])
@@ -181,6 +183,8 @@ def _print_analysis(analysis: "Analysis", study: "Study") -> None:
         )
     say()
     for line in Verdict.of(tables).describe([*findings_in(tables["flags"]), *findings_in(tables["patterns"])], study):
+        say(line)
+    for line in too_many_flags(tables):
         say(line)
 
 

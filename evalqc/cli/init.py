@@ -47,6 +47,7 @@ def init(
     """
     from evalqc.extract.proposal.drafting import Given, draft
     from evalqc.study.store.ownership import free_store_path
+    from evalqc.tasks.first_look import review
     from evalqc.tasks.one_off import read_outcome_option
 
     output = output.expanduser()
@@ -59,7 +60,7 @@ def init(
     own_store = f"store.path={json.dumps(free_store_path(output), ensure_ascii=False)}"  # first, so that --set wins
     given = Given(sheet, columns, dict(map(read_outcome_option, outcome or ())), [own_store, *(settings or ())])
     can_ask = sys.stdin is not None and sys.stdin.isatty() and sys.stdout.isatty() and not as_json
-    text, proposal = draft(extract, output, given, _prompt if can_ask else None)
+    text, proposal = draft(extract, output, given, _prompt if can_ask else None, review)
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         with output.open("w" if force else "x", encoding="utf-8", errors="replace") as file:

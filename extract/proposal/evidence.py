@@ -249,11 +249,9 @@ def share_of_clashes(column: Profile, choices: Choices) -> float:
     """Of the ids that repeat, those that have two sexes or ages. NaN if nothing can tell."""
     if column.is_near_unique:
         return np.nan
+    named = (each for each in choices.all.values() if each.is_named(f"{AGE_NAME}|{SEX_NAME}") and each.distinct > 1)
     traits = {
-        each.name: each.measured if each.is_numeric else each.ids
-        for each in choices.find(
-            [AGE_NAME, SEX_NAME], lambda each: each.distinct > 1 and not each.mentions(words.PERSON)
-        )
+        each.name: each.measured if each.is_numeric else each.ids for each in named if not each.mentions(words.PERSON)
     }
     clashes = find_clashes(column.ids, choices.roles["date"].days if "date" in choices.roles else None, traits)
     repeated = np.count_nonzero(cells.counts(column.ids) > 1)

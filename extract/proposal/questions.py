@@ -58,13 +58,12 @@ def _name_of(offer: Offer) -> str:
 def _names_no_participant(profile: Profile, choices: Choices, participant: Profile | None) -> bool:
     if profile.is_plainly(*evidence.STAFF_OR_PLACE, words.AREA, words.BATCH, words.OCCASION):
         return True
-    if profile.mentions(words.PARTICIPANT, words.HOUSEHOLD, words.SPECIMEN, "name") or evidence.keeps_its_sex_and_age(
-        profile, choices
-    ):
+    if profile.mentions(words.PARTICIPANT, words.HOUSEHOLD, words.SPECIMEN, "name"):
         return False
-    return (
-        bool(participant) or profile.distinct < evidence.ENOUGH_TO_TEST or evidence.changes_sex_or_age(profile, choices)
-    )
+    if profile.distinct < evidence.ENOUGH_TO_TEST or evidence.changes_sex_or_age(profile, choices):
+        return True
+    is_like_people = evidence.keeps_its_sex_and_age(profile, choices) or evidence.explains_the_results(profile, choices)
+    return participant is not None and not is_like_people
 
 
 def _shared_values(profile: Profile, participant: Profile | None) -> tuple[str, ...]:
