@@ -5,9 +5,18 @@ from typing import TYPE_CHECKING, Any
 from evalqc.errors import EvalqcError, InputError, SettingsError
 
 if TYPE_CHECKING:
-    from evalqc.api import backtest, find_outliers, open_study, stepwise_test
+    from evalqc.api import backtest, check_controls, find_outliers, open_study, stepwise_test
 
-__all__ = ["EvalqcError", "InputError", "SettingsError", "backtest", "find_outliers", "open_study", "stepwise_test"]
+__all__ = [
+    "EvalqcError",
+    "InputError",
+    "SettingsError",
+    "backtest",
+    "check_controls",
+    "find_outliers",
+    "open_study",
+    "stepwise_test",
+]
 
 
 def __getattr__(name: str) -> Any:

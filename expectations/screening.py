@@ -97,7 +97,7 @@ def screen(
     def make_tables() -> dict[str, pd.DataFrame]:
         return {
             "dispositions": pd.DataFrame({"disposition": dispositions}),
-            "validation": _validation(rules, failures, count),
+            "validation": validation_table(rules, failures, count),
             "quarantine": measurements.take(set_aside).assign(reason=_reasons(strict, failures, set_aside)),
             "accounting": _accounting(dispositions, descriptions),
             "quality": _quality(measurements, ~later, set_aside, failures.get("value_on_grid", set_aside[:0])),
@@ -123,7 +123,7 @@ def _set_aside(accounting: pd.DataFrame) -> list[str]:
     return [f"{row.measurements:,} {row.description}" for row in bad.itertuples()]
 
 
-def _validation(rules: Sequence[Rule], failures: dict[str, Positions], checked: int) -> pd.DataFrame:
+def validation_table(rules: Sequence[Rule], failures: dict[str, Positions], checked: int) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "check": rule.name,

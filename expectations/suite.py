@@ -34,7 +34,6 @@ from evalqc.expectations.multiples import ExpectColumnValuesToBeMultiplesOf
 _POSITIONS_ONLY = {"result_format": "COMPLETE", "exclude_unexpected_values": True, "partial_unexpected_count": 0}
 _SHARED_BATCH = 5_000  # rows; an expectation that needs more has a batch of its own, so as not to slow the others
 _CHECKED = Among("status", VALUED)
-_MEASUREMENTS = "measurements.parquet, without the rows dated after the day of the run"
 
 _CellCheck = tuple[CellDemand, Any, NDArray[np.intp], Mask]  # with its expectation, its examples and its result
 
@@ -59,7 +58,11 @@ class Validator:
         (result,) = self._validate(pd.DataFrame(columns=list(header)), [expectation])
         return bool(result.success)
 
-    def failing_rows(self, rules: Sequence[Rule], rows: pd.DataFrame) -> list[Mask]:
+    def failing_checks(self, rules: Sequence[Rule], rows: pd.DataFrame) -> list[Mask]:
+        """As `failing_rows`, for the rows of the device log."""
+        return self.failing_rows(rules, rows, "controls")
+
+    def failing_rows(self, rules: Sequence[Rule], rows: pd.DataFrame, table: str = "measurements") -> list[Mask]:
         """For each rule, which measurements break it, among those that have a value.
 
         Great Expectations is slow on millions of rows. So an expectation is run on one row for each combination of
@@ -74,7 +77,7 @@ class Validator:
         shared = []
         for failed, rule in zip(failing, rules, strict=True):
             for demand in rule.demands:
-                expectation = self._expectation(rule, demand)
+                expectation = self._expectation(rule, demand, table)
                 if isinstance(demand, Unique):
                     failed |= self._check_unique(rows, demand, expectation)
                 elif len(examples := examples_of[_reads(demand)]) > _SHARED_BATCH:
@@ -112,10 +115,10 @@ class Validator:
             shares_key[self._unexpected(batch, [expectation])[0]] = True
         return comparison.for_every_row(shares_key)
 
-    def _expectation(self, rule: Rule, demand: Demand) -> Any:
+    def _expectation(self, rule: Rule, demand: Demand, table: str) -> Any:
         severity = "warning" if rule.severity == "warning" else "critical"
         expectation = _twin_of(demand, description=rule.description, severity=severity, meta={"check": rule.name})
-        name, meta = "measurements", dict[str, Any](batch=_MEASUREMENTS)
+        name, meta = table, dict[str, Any](batch=f"{table}.parquet, without the rows dated after the day of the run")
         if isinstance(demand, OnGrid):  # apart, so that the others load where evalqc is not installed
             name, meta["needs"] = "grid", f"import {ExpectColumnValuesToBeMultiplesOf.__module__}"
         elif isinstance(demand, Unique) and demand.copies_agree:

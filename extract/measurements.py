@@ -44,11 +44,11 @@ def read_measurements(sources: Sequence[Source], study: Study) -> Ingested:
     """Every outcome cell of the sources, in their order. The result depends on the arguments alone."""
     account, tables = Account(), read_sources(sources, study)
     records, layout = combine(tables, study, account)
-    passes = _select(layout.where, records, layout.values)
+    passes = select_rows(layout.where, records, layout.values)
     if len(records) and not passes.any():
         account.notes.append("No row matches `where` under [extract].")
     records = account.skip(records, ~passes, "left out by the study's `where`")
-    selected = np.column_stack([_select(one.where, records, [one.value]) for one in layout.series])
+    selected = np.column_stack([select_rows(one.where, records, [one.value]) for one in layout.series])
     limits.check_count("The extract", int(np.count_nonzero(selected)), limits.MEASUREMENTS, "measurements")
     unmatched = [
         one.outcome for one, rows in zip(layout.series, selected.T, strict=True) if one.where and not rows.any()
@@ -68,7 +68,7 @@ def read_measurements(sources: Sequence[Source], study: Study) -> Ingested:
     return Ingested(measurements, account.rows_read, dict(account.skipped), tuple(notes), list_columns(tables))
 
 
-def _select(where: Sequence[Filter], records: Records, values: Sequence[Field]) -> Mask:
+def select_rows(where: Sequence[Filter], records: Records, values: Sequence[Field]) -> Mask:
     selected = np.ones(len(records), bool)
     for one in where:
         selected &= one.select(records.fields[Field("where", one.column)])

@@ -34,7 +34,9 @@ class Verdict:
         """Nightly, a pattern flags its subject; in one look it is only listed."""
         outcomes, standings = tables["outcomes"], tables["standings"]
         patterns = findings_in(tables["patterns"]) if "patterns" in tables else []
+        in_log = findings_in(tables["control_findings"]) if "control_findings" in tables else []
         flagged = [finding.subject for finding in (*findings_in(tables["flags"]), *(patterns if nightly else ()))]
+        flagged += [finding.subject for finding in in_log if not finding.until]  # the log keeps every past fault
         watched = [finding.subject for finding in findings_in(tables["watch"]) if finding.subject not in flagged]
         tested = set(standings.loc[standings["status"] != "untestable", "evaluator"])
         untested = standings[~standings["evaluator"].isin(tested)].drop_duplicates("evaluator").sort_values("evaluator")

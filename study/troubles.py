@@ -10,6 +10,7 @@ class TroubleKind:
     subject: str
     nobody_checked: bool = False  # while it lasts, no measurement is being checked
     lasting: bool = False  # repeated every `remind_after_days`; otherwise once a day
+    once: bool = False  # never repeated
     all_clear: bool = False  # a complete run that does not warn of it shows that it is over, and staff are told so
     stays_true: bool = False  # it tells of a past event, and is still sent when it is over
     withholds_heartbeat: bool = False  # the run completes, but some recent measurements were not checked
@@ -48,6 +49,13 @@ TROUBLE_KINDS = {
     "data_unusable": TroubleKind(
         "Some recent data cannot be used", lasting=True, all_clear=True, withholds_heartbeat=True, for_every_site=True
     ),
+    "log_unusable": TroubleKind("The device log cannot be used", lasting=True, all_clear=True, for_every_site=True),
+    "log_stale": TroubleKind("The device log has no new checks", lasting=True, all_clear=True, for_every_site=True),
+    "log_incomplete": TroubleKind("Some of the device log cannot be used"),
+    "device_unchecked": TroubleKind("A device was used with no recent check", once=True, for_every_site=True),
+    "calibration_overdue": TroubleKind("A calibration is overdue", once=True, for_every_site=True),
+    "device_unmatched": TroubleKind("The extract and the device log differ in a device", once=True),
+    "device_untestable": TroubleKind("A device's checks cannot be tested", once=True),
     "store_rolled_back": TroubleKind("The store has gone back in time"),
     "erased_participant_in_extract": TroubleKind("The extract still holds an erased participant"),
     "renamed": TroubleKind("A name in the extract has changed"),

@@ -11,6 +11,7 @@ from evalqc.study.store.manifest import Manifest
 from evalqc.study.store.run import Run
 from evalqc.study.words import capitalised, day, listing
 from evalqc.tasks import pipeline
+from evalqc.tasks.log_steps import detect_in_log
 from evalqc.tasks.monitoring.losses import check_outcomes
 from evalqc.tasks.step import step
 
@@ -21,9 +22,13 @@ def detect(run: Run) -> None:
     options = pipeline.options_for(run.study, nightly=True)
     run.write(describe_dataset(pipeline.run_dataset(run), options))
     results = pipeline.judge(pipeline.run_dataset(run), options, fits)
+    log = detect_in_log(run)
     run.held.clear()  # no later step needs every row
     tables = results.tables()
+    if log:
+        tables["flags"] = log.comment_on(tables["flags"])
     run.write(tables)
+    tables["control_findings"] = run.read("control_findings")
     manifest = run.manifest
     for name, value in dataclasses.asdict(Verdict.of(tables, nightly=True)).items():
         setattr(manifest, name, value)

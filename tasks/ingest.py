@@ -10,16 +10,17 @@ from evalqc.extract.rows.headers import find_columns
 from evalqc.extract.sources import Source, fetch
 from evalqc.followup.renaming import follow_names
 from evalqc.study.privacy.erased_list import ErasedList
-from evalqc.study.store.disk import make_folder, remove_file, sha256_of
+from evalqc.study.store.disk import make_folder, remove_file
 from evalqc.study.store.history import read_runs
 from evalqc.study.store.manifest import StoredSource, Trouble
 from evalqc.study.store.restores import unrecorded_rollbacks
 from evalqc.study.store.run import INCOMING, Run
 from evalqc.study.words import counted, quote_argument
 from evalqc.tasks import pipeline
+from evalqc.tasks.log_steps import ingest_log
 from evalqc.tasks.monitoring.freshness import compare_with_last_run
 from evalqc.tasks.step import step
-from evalqc.tasks.store.kept_extracts import reduce_sources
+from evalqc.tasks.store.kept_extracts import describe_source, reduce_sources
 
 _LEFT_OUT = "erased_participant_left_out"
 _ROLLED_BACK = "store_rolled_back"
@@ -35,6 +36,7 @@ def ingest(run: Run, extract: Path | None) -> None:
             raise
         run.manifest.missing_columns, run.manifest.failure = list(error.columns), str(error)
     else:
+        _warn_of_erased(run, ingest_log(run), "device log")
         difference = compare_with_last_run(run)
         if not run.manifest.looks_back:
             follow_names(run, difference)
@@ -46,29 +48,20 @@ def _take_extract(run: Run, extract: Path | None) -> list[StoredSource]:
     manifest, incoming = run.manifest, make_folder(run.folder / INCOMING)
     erased = ErasedList.read(run.store, run.study)
     fetched = fetch(run.study, incoming, extract=extract)
-    received = manifest.refused_sources = list(map(_describe, fetched))  # until they prove readable
+    received = manifest.refused_sources = list(map(describe_source, fetched))  # until they prove readable
     with _listing_columns_on_failure(run, fetched):
         reduced, erased_held = reduce_sources(fetched, run.study, erased)
     manifest.refused_sources, manifest.sources = [], []
     for source, original, stored in zip(reduced, fetched, received, strict=True):
-        manifest.sources.append(stored if source == original else _describe(source, received_sha256=stored.sha256))
+        manifest.sources.append(
+            stored if source == original else describe_source(source, received_sha256=stored.sha256)
+        )
     run.save_manifest()  # first, so that no kept extract is ever without a run that names it
     pairs = zip(reduced, manifest.sources, strict=True)
     new = [stored for source, stored in pairs if run.store.keep_extract(source.path, stored.sha256)]
     shutil.rmtree(incoming)
     _warn_of_erased(run, erased_held)
     return new
-
-
-def _describe(source: Source, received_sha256: str | None = None) -> StoredSource:
-    return StoredSource(
-        role=source.role,
-        name=source.name,
-        sha256=sha256_of(source.path),
-        size=source.path.stat().st_size,
-        modified_at=source.modified_at,
-        received_sha256=received_sha256,
-    )
 
 
 def _store_measurements(run: Run, new_files: list[StoredSource]) -> None:
@@ -97,7 +90,7 @@ def _listing_columns_on_failure(run: Run, sources: list[Source]) -> Iterator[Non
         raise
 
 
-def _warn_of_erased(run: Run, places: set[int]) -> None:
+def _warn_of_erased(run: Run, places: set[int], source: str = "extract") -> None:
     """Once for each participant. Only a run that completes sends its warnings."""
     if not places:
         return
@@ -107,9 +100,9 @@ def _warn_of_erased(run: Run, places: set[int]) -> None:
     if untold := sorted(places.difference(*told)):
         ledger.append(_LEFT_OUT, run_id=run.id, places=untold)
         message = (
-            f"The extract of run {run.id} held {counted(len(untold), 'erased participant')}. It was stored and checked "
-            "without their rows, and later ones will be too. Remove them where the extract comes from. You will not be "
-            "told of them again."
+            f"The {source} of run {run.id} held {counted(len(untold), 'erased participant')}. It was stored and "
+            f"checked without their rows, and later ones will be too. Remove them where the {source} comes from. You "
+            "will not be told of them again."
         )
         run.manifest.warnings.append(Trouble(kind="erased_participant_in_extract", message=message))
 

@@ -73,6 +73,7 @@ def summarise(run: Run) -> Summary:
         "accounting": account_for(as_modelled(accounting, run.read("fits"))),
         "findings": _as_json(run, "flags"),
         "patterns": _as_json(run, "patterns"),
+        "controls": _describe_log(run),
         "warnings": [trouble.message for trouble in run.manifest.warnings],
         "paused": [
             {"site": pause.site, "until": pause.until.isoformat()}
@@ -97,6 +98,8 @@ def describe(summary: Summary, study: Study) -> list[str]:
         return lines
     lines.append(f"Read {counted(summary['rows_read'], 'row')}{_describe_changes(summary)}. {summary['accounting']}")
     findings = [Finding.from_row(finding) for finding in (*summary["findings"], *summary["patterns"])]
+    in_log = map(Finding.from_row, summary["controls"]["findings"] if summary["controls"] else ())
+    findings += [finding for finding in in_log if not finding.until]
     verdict = Verdict(**{field.name: summary[field.name] for field in dataclasses.fields(Verdict)})
     lines += [*verdict.describe(findings, study), *(f"Warning: {warning}" for warning in summary["warnings"])]
     lines += [Pause(each["site"], dt.date.fromisoformat(each["until"])).describe() for each in summary["paused"]]
@@ -120,6 +123,13 @@ def _why_no_heartbeat(manifest: Manifest, undelivered: bool) -> str | None:
 
 def _as_json(run: Run, table: str) -> list[dict[str, Any]]:
     return [withhold_size(finding).as_json() for finding in findings_in(run.read(table))]
+
+
+def _describe_log(run: Run) -> dict[str, Any] | None:
+    if (log := run.manifest.log) is None:
+        return None
+    counts = log.model_dump(include={"failure", "rows_read", "rows_set_aside", "untested"})
+    return counts | {"findings": _as_json(run, "control_findings")}
 
 
 def _describe_changes(summary: Summary) -> str:

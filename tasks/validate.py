@@ -10,6 +10,7 @@ from evalqc.study.store.artifacts import Tables
 from evalqc.study.store.disk import write_text
 from evalqc.study.store.run import Run
 from evalqc.tasks import pipeline
+from evalqc.tasks.log_steps import validate_log
 from evalqc.tasks.monitoring.freshness import check_usable_data
 from evalqc.tasks.step import step
 
@@ -33,6 +34,7 @@ def validate(run: Run) -> None:
 
     measurements = run.read("measurements")
     screening = pipeline.screen(measurements, run.study, pipeline.Moment.of_run(manifest), validator.failing_rows)
+    validate_log(run, validator.failing_checks)
     _record(run, validator, {**screening.tables, "validation": pd.concat([columns, screening.tables["validation"]])})
     if screening.stop_reason:
         raise ValidationStoppedError(screening.stop_reason)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -147,7 +147,7 @@ def _dry_run(study_file: Path, extract: Path | None, as_of: dt.date | None, as_j
         from evalqc.study.settings import load_study
         from evalqc.study.settings.network import check_ca_file
         from evalqc.study.store.witness import refuse_missing_store
-        from evalqc.tasks import pipeline
+        from evalqc.tasks import device_log, pipeline
         from evalqc.tasks.lifecycle import refuse_future_date
         from evalqc.tasks.monitoring.losses import large_loss_in
 
@@ -164,6 +164,7 @@ def _dry_run(study_file: Path, extract: Path | None, as_of: dt.date | None, as_j
         screening = pipeline.screened(
             study, ingested, pipeline.Moment.now(study, as_of or study.schedule.today()), failing_rows
         )
+        log = device_log.try_log(screening, failing_rows)
     stop_reason = large_loss_in(study, ingested.rows_read) or screening.stop_reason
     validation, accounting = screening.tables["validation"], screening.tables["accounting"]
     if as_json:
@@ -178,6 +179,7 @@ def _dry_run(study_file: Path, extract: Path | None, as_of: dt.date | None, as_j
                 "warnings": target_doubts(study),
                 "measurements": counts_by_disposition(accounting),
                 "validation": records(validation),
+                "controls": log,
             }
         )
     else:
@@ -187,11 +189,24 @@ def _dry_run(study_file: Path, extract: Path | None, as_of: dt.date | None, as_j
             for r in validation.itertuples()
         ]
         print_table(["Check", "Result"], results)
+        if log:
+            _print_log(log)
         for doubt in target_doubts(study):
             say(f"Warning: {doubt}")
         say("This was a dry run: nothing was stored or sent.")
     if stop_reason:
         raise ValidationStoppedError(stop_reason)
+
+
+def _print_log(log: dict[str, Any]) -> None:
+    from evalqc.study.words import counted
+
+    if log["failure"]:
+        say(f"Warning: The device log cannot be used. {log['failure']}")
+    else:
+        say(f"Read {counted(log['rows_read'], 'row')} of the device log, on {counted(len(log['devices']), 'device')}.")
+    for note in log["notes"]:
+        say(f"Note: {note}")
 
 
 COMMANDS: Commands = {"run": run, "serve": serve, "accept-loss": accept_loss}

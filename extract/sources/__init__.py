@@ -1,9 +1,10 @@
 """Get the exact bytes that a run will analyse, from files, a database or REDCap."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
-from evalqc.errors import SettingsError
+from evalqc.errors import ExtractMissingError, SettingsError
 from evalqc.extract import limits
 from evalqc.extract.sources import files
 from evalqc.extract.sources.source import Source
@@ -22,7 +23,8 @@ def fetch(study: Study, into: Path, *, extract: Path | None = None) -> list[Sour
     if extract is not None:
         sources = _copies(matches := [Path(extract).expanduser().absolute()], "extract", into, study)
     elif settings.path:
-        matches = files.find(settings.path, study, leave_out=[path for paths in joined.values() for path in paths])
+        others = [*(path for paths in joined.values() for path in paths), *_files_of_log(study)]
+        matches = files.find(settings.path, study, leave_out=others)
         sources = _copies(matches if settings.files == "all" else matches[-1:], "extract", into, study)
     elif settings.sql:
         from evalqc.extract.sources.sql import fetch_sql  # only those who use SQLAlchemy wait for its import
@@ -36,6 +38,14 @@ def fetch(study: Study, into: Path, *, extract: Path | None = None) -> list[Sour
         raise SettingsError(f"{study.file.name} names no extract. Set `path` under [extract], or give --extract.")
     joined |= dict.fromkeys(within, matches)
     return sources + [copy for role, paths in joined.items() for copy in _copies(paths[-1:], role, into, study)]
+
+
+def _files_of_log(study: Study) -> list[Path]:
+    """The extract's pattern may match them too. A log with the same pattern is a part of the extract's own file."""
+    with suppress(ExtractMissingError):
+        if study.controls and study.controls.path and study.controls.path != study.extract.path:
+            return files.find(study.controls.path, study)
+    return []
 
 
 def _copies(paths: list[Path], role: str, into: Path, study: Study) -> list[Source]:

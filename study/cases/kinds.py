@@ -9,6 +9,7 @@ Voice = Literal["amount", "events", "own words"]  # the last: the finding brings
 SHIFT = "shift"
 EVENTS = "events"
 REPORTED = "reported"
+CONTROL = "control"
 MISSING = "missing"
 
 
@@ -29,6 +30,9 @@ KINDS = {
     SHIFT: FindingKind(family=SHIFT, voice="amount", has_size=True, is_subtracted=True, points_to_device=True),
     EVENTS: FindingKind(family=SHIFT, voice="events", has_size=True),
     REPORTED: FindingKind(family=SHIFT, source="staff", is_witness=True),
+    CONTROL: FindingKind(
+        family=SHIFT, source="log", has_size=True, is_subtracted=True, is_witness=True, points_to_device=True
+    ),
     MISSING: FindingKind(family=MISSING, lies_in_blanks=True),
 }
 

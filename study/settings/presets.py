@@ -41,6 +41,8 @@ class Preset:
     extended_minimum: float | None = None  # which takes the place of the minimum there
     bands: tuple[tuple[int, int], ...] = ()  # the lowest and highest of frequencies that go wrong together, in hertz
     min_shift: float = 0.0
+    tolerance: float | None = None  # of a check in the device log
+    calibrate_every_days: int | None = None
     simulated_shifts: tuple[float, ...] = ()
     always_has_device: bool = False
     checklist: tuple[str, ...] = (
@@ -90,6 +92,8 @@ AUDIOMETRY = Preset(
     extended_minimum=-20.0,
     bands=((0, 1000), (500, 2000), (3000, 6000), (3000, 16000), (6000, 16000)),
     min_shift=3.0,
+    tolerance=5.0,
+    calibrate_every_days=366,  # yearly, in a leap year too
     simulated_shifts=(5.0, 10.0),
     always_has_device=True,
     checklist=(

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, create_model, field_validator, model
 
 from evalqc.study.settings.alerts import Alerts
 from evalqc.study.settings.base import FROM_ENVIRONMENT, Section
+from evalqc.study.settings.controls import Controls, Limits
 from evalqc.study.settings.extract import Columns, Extract
 from evalqc.study.settings.frequencies import is_frequency_column, mentions
 from evalqc.study.settings.options import OPTIONS, DetectionOptions, Option
@@ -97,6 +98,7 @@ class Study(Section):
     columns: Columns
     outcomes: dict[str, Outcome] = Field(min_length=1)
     values: Values = Values()
+    controls: Controls | None = None
     validation: Validation = Validation()
     detection: Detection = Detection()
     alerts: Alerts = Alerts()
@@ -121,6 +123,38 @@ class Study(Section):
             if self.settings_of(name).date and not self.columns.date:
                 raise ValueError(f"`outcomes.{name}` has a date of its own, so [columns] needs a `date` for the rest")
         return self
+
+    @model_validator(mode="after")
+    def _can_read_its_log(self) -> Self:
+        if (controls := self.controls) is None:
+            return self
+        if not (controls.path or controls.sql or controls.redcap):
+            raise ValueError('[controls] names no device log. Add a line such as path = "checks.csv"')
+        if not self.columns.date:
+            raise ValueError("[controls] needs `date` under [columns], to tell which participants a check speaks for")
+        if controls.calibrate_every_days and not controls.calibrated:
+            raise ValueError("[controls] has `calibrate_every_days`, which needs the column `calibrated` too")
+        if not self.log_outcomes:
+            raise ValueError("[controls] needs `outcomes`, since the study has no measurement that a device makes")
+        if problem := controls.stray_outcome(self.log_outcomes):
+            raise ValueError(f"[controls] {problem}")
+        return self
+
+    @property
+    def log_outcomes(self) -> dict[str, OutcomeSettings]:
+        return (
+            self.controls.outcomes_of({name: self.settings_of(name) for name in self.outcomes}) if self.controls else {}
+        )
+
+    @property
+    def log_limits(self) -> Limits:
+        """The preset's tolerance is for the outcomes that are in the preset's unit."""
+        controls, preset = self.controls or Controls(), self.preset
+        usual = {
+            name: preset.tolerance if own.overriding(self.values).unit == preset.values.get("unit") else None
+            for name, own in self.log_outcomes.items()
+        }
+        return Limits(outcomes={name: controls.limit_of(name, tolerance) for name, tolerance in usual.items()})
 
     @property
     def folder(self) -> Path:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from evalqc.errors import AuditError
 from evalqc.study.store.disk import FORMAT_VERSION, write_text
+from evalqc.study.store.log_record import LogRecord
 from evalqc.study.store.repairs import Repair
 from evalqc.study.subject import WHOLE_STUDY, Subject
 
@@ -117,6 +118,7 @@ class Manifest(BaseModel):
     gaps: list[Gap] = []
     last_news_on: dt.date | None = None
     site_paces: dict[str, SitePace] = {}
+    log: LogRecord | None = None  # of a study with [controls]
     warnings: list[Trouble] = []
 
     flagged: list[str] = []

@@ -22,6 +22,7 @@ class Run:
         self.previous = previous  # the last complete run
         # The measurements that it wrote, and later what was made of them: decoding them in each step takes longest.
         self.held: dict[str, Any] = {}
+        self.held_log: dict[str, Any] = {}  # the same for the device log
 
     @property
     def id(self) -> str:

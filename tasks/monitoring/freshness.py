@@ -12,6 +12,7 @@ from evalqc.errors import InputError
 from evalqc.expectations.demands import is_among
 from evalqc.expectations.screening import USABLE
 from evalqc.extract.changes import Difference, SourceRows, compare_extracts
+from evalqc.extract.device_log import LOG_ROLE
 from evalqc.study.parts import in_parallel, parts_of
 from evalqc.study.store.artifacts import Tables, read_table
 from evalqc.study.store.life import Pause, read_pauses
@@ -116,7 +117,7 @@ def _has_news(now: UsableData, before: UsableData) -> bool:
 def _days_of_news(manifest: Manifest, previous: Manifest) -> list[dt.date]:
     """Nothing is new since the last run that saw a change, nor since the files were last written."""
     days = [manifest.as_of, previous.last_news_on or previous.as_of]
-    written = [source.modified_at for source in manifest.sources]
+    written = [source.modified_at for source in manifest.sources if not source.role.startswith(LOG_ROLE)]
     if all(written):
         days.append(max(filter(None, written)).date())
     return days

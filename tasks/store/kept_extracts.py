@@ -3,7 +3,7 @@
 import dataclasses
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,8 +24,10 @@ from evalqc.extract.values.cells import Cells
 from evalqc.study.privacy.erased_list import ErasedList
 from evalqc.study.privacy.mentions import SHARED_BY_STAFF, Mentions, is_distinctive
 from evalqc.study.settings import Study
+from evalqc.study.settings.controls import Controls
+from evalqc.study.store.disk import sha256_of
 from evalqc.study.store.folder import Store
-from evalqc.study.store.manifest import Manifest
+from evalqc.study.store.manifest import Manifest, StoredSource
 
 SKIPPED_AS_ERASED = "erased participant"
 
@@ -99,14 +101,36 @@ class ErasedRows:
         return theirs
 
 
-def reduce_sources(sources: Sequence[Source], study: Study, erased: ErasedList) -> tuple[list[Source], set[int]]:
+def describe_source(source: Source, received_sha256: str | None = None) -> StoredSource:
+    return StoredSource(
+        role=source.role,
+        name=source.name,
+        sha256=sha256_of(source.path),
+        size=source.path.stat().st_size,
+        modified_at=source.modified_at,
+        received_sha256=received_sha256,
+    )
+
+
+def people_among(names: Iterable[str], controls: Controls | None) -> set[str]:
+    """Of the names of controls. Lot 7 is not participant 7, but a name that is like an id could be a listener's."""
+    return {name for name in names if (controls and controls.are_people) or is_distinctive(name)}
+
+
+def reduce_sources(
+    sources: Sequence[Source], study: Study, erased: ErasedList, *, of_log: Controls | None = None
+) -> tuple[list[Source], set[int]]:
     """The sources as they may be kept, written beside the fetched ones, and the erased participants that they held.
 
     Those are given by their places in the list.
     """
     if not erased.fingerprints and study.store.columns == "all":
         return list(sources), set()
-    erased_rows, kept, ids = ErasedRows(erased.recognise), [], set[str]()
+
+    def recognise(names: list[str]) -> Collection[str]:
+        return erased.recognise(sorted(people_among(names, of_log)) if of_log else names)
+
+    erased_rows, kept, ids = ErasedRows(recognise), [], set[str]()
     for source in sources:
         if erased.fingerprints or source.role == "dictionary":
             reduction = erased_rows.take_out(source, study)

@@ -12,12 +12,15 @@ from evalqc.detect.rule import RULE_VERSION
 from evalqc.errors import SettingsError
 from evalqc.study.settings import Study, parse_study
 from evalqc.study.store.artifacts import SCHEMAS, Tables, read_table
+from evalqc.study.store.artifacts.controls import LOG_RULE_TABLES
 from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS
 from evalqc.study.store.folder import Store
 from evalqc.study.store.history import RunRecord
+from evalqc.study.store.log_record import LogRecord
 from evalqc.study.store.manifest import Manifest, software_versions
 from evalqc.study.store.verification import verify_run
-from evalqc.tasks import pipeline
+from evalqc.tasks import device_log, pipeline
+from evalqc.tasks.store.kept_extracts import kept_sources
 
 TOLERANCE = 1e-6
 
@@ -64,7 +67,7 @@ def replay_run(store: Store, study: Study, record: RunRecord, engine: str | None
     tables, folder, now = _recompute(store, manifest, settings), store.runs / record.run_id, software_versions()
     compared = []
     for name in SCHEMAS:
-        if name not in left_out and f"{name}.parquet" in manifest.files:
+        if name not in left_out and name in tables and f"{name}.parquet" in manifest.files:
             stored, recomputed = _narrow(name, read_table(folder, name), tables[name], manifest, folder)
             compared.append(_compare(name, stored, recomputed))
     left_out = {
@@ -83,7 +86,7 @@ def _choose_left_out(manifest: Manifest, study: Study) -> dict[str, str]:
     left_out = {"alerts": "it records what was sent, and is not computed"}
     if manifest.rule_version != RULE_VERSION:
         reason = f"it was judged by version {manifest.rule_version} of the rule, and this is version {RULE_VERSION}"
-        left_out |= {name: reason for name in DETECT_SCHEMAS if name not in _BY_METHOD}
+        left_out |= {name: reason for name in (*DETECT_SCHEMAS, *LOG_RULE_TABLES) if name not in _BY_METHOD}
         left_out |= {f"{name}, its calibrated rows": reason for name in _BY_METHOD}
     if study.store.covariance == "compact":
         left_out["covariance"] = "it is stored in compact form"
@@ -109,7 +112,10 @@ def _narrow(
 def _recompute(store: Store, manifest: Manifest, study: Study) -> Tables:
     ingested = pipeline.read_kept(study, store, manifest)
     analysis = pipeline.judged(pipeline.screened(study, ingested, pipeline.Moment.of_run(manifest)), nightly=True)
-    return {"measurements": ingested.measurements, "extract_columns": ingested.extract_columns, **analysis.tables}
+    of_log = device_log.recompute(analysis, kept_sources(store, manifest), manifest.log or LogRecord())
+    return (
+        {"measurements": ingested.measurements, "extract_columns": ingested.extract_columns} | analysis.tables | of_log
+    )
 
 
 def _compare(name: str, stored: pd.DataFrame, recomputed: pd.DataFrame) -> TableComparison:

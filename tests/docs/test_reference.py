@@ -24,7 +24,7 @@ arrow::read_parquet("qc/runs/RUN_ID/flags.parquet")
 
 Start with [`flags`](#flags) for who needs a check, and [`standings`](#standings) for each evaluator's shift. To compare
 with R, use [`effects`](#effects) and [`steps`](#steps). Shifts and their 95% intervals are in the outcome's units. Only
-`measurements` and `quarantine` hold participant ids.
+the tables with a column `participant` hold participant ids, or the names of a device log's controls.
 
 A table is written even when it is empty, and has its format's version in its metadata as `evalqc.format`. An older run
 may lack a table or a column, and [a pruned run](store.md#prune) lacks its bulky tables.

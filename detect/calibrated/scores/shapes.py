@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from evalqc.detect.arrays import Mask
+from evalqc.detect.arrays import Codes, Mask
 from evalqc.detect.calibrated.visits import Visits
 from evalqc.detect.families import MEASURED, Family
 
@@ -19,6 +19,17 @@ _PROFILE = range(4, 18)  # so many outcomes of one quantity have neighbours, lik
 _MOST_SLOTS = 40  # beyond this, each pattern of gaps would need too large a matrix of its own
 
 
+class Slotted(Protocol):
+    """Visits, or the checks of a device log."""
+
+    @property
+    def outcomes(self) -> Sequence[str]: ...
+    @property
+    def slot_outcome(self) -> Codes: ...
+    @property
+    def slot_side(self) -> Codes: ...
+
+
 @dataclass(frozen=True)
 class Shape:
     outcomes: Outcomes
@@ -27,7 +38,7 @@ class Shape:
     prior: float = field(default=0.0, compare=False)
     family: Family = field(default=MEASURED, compare=False)
 
-    def slots(self, visits: Visits) -> Mask:
+    def slots(self, visits: Slotted) -> Mask:
         chosen = np.zeros(len(visits.outcomes), dtype=bool)
         chosen[list(self.outcomes)] = True
         return chosen[visits.slot_outcome] & (self.side is None or visits.slot_side == self.side)
@@ -72,7 +83,7 @@ SHAPE_SETS = {
 
 
 def list_shapes(
-    visits: Visits,
+    visits: Slotted,
     usable: Mask,
     joint: Mask,
     families: Mapping[int, Family],
@@ -99,7 +110,7 @@ def list_shapes(
     ]
 
 
-def _by_side(visits: Visits, usable: Mask, joint: Mask, whole: Shape) -> Iterator[tuple[Shape, float]]:
+def _by_side(visits: Slotted, usable: Mask, joint: Mask, whole: Shape) -> Iterator[tuple[Shape, float]]:
     """With its share of the prior. A shape that leaves no other value to be given, or little to gain, is plain."""
     slots = whole.slots(visits) & usable
     sides = [] if whole.is_plain else sorted(set(visits.slot_side[slots].tolist()) - {-1})

@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from evalqc.errors import AuditError, StoreError
 from evalqc.study.store.artifacts.columns import COUNT, DATE, LABEL, NUMBER, TEXT
+from evalqc.study.store.artifacts.controls import LOG_SCHEMAS, TARGET_PREFIX, VALUE_PREFIX
 from evalqc.study.store.artifacts.data import COVARIATE_PREFIX, DATA_SCHEMAS
 from evalqc.study.store.artifacts.descriptions import DESCRIPTION_SCHEMAS
 from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS, FIT_SCHEMAS
@@ -19,7 +20,7 @@ from evalqc.study.store.disk import replacing
 Tables = dict[str, pd.DataFrame]  # by name
 
 FORMAT_VERSION = 1  # of the tables, not of the store; adding a table or a column does not change it
-SCHEMAS: dict[str, pa.Schema] = {**DATA_SCHEMAS, **FIT_SCHEMAS, **DETECT_SCHEMAS, **DESCRIPTION_SCHEMAS}
+SCHEMAS: dict[str, pa.Schema] = {**DATA_SCHEMAS, **FIT_SCHEMAS, **DETECT_SCHEMAS, **DESCRIPTION_SCHEMAS, **LOG_SCHEMAS}
 PERSONAL_TABLES = tuple(name for name, schema in SCHEMAS.items() if "participant" in schema.names)
 
 _VERSION_KEY = b"evalqc.format"
@@ -33,7 +34,7 @@ def write_table(folder: Path, name: str, frame: pd.DataFrame) -> None:
 
 
 def write_parquet(table: pa.Table, file: BinaryIO) -> None:
-    rising = {"source_row": "DELTA_BINARY_PACKED"} if "source_row" in table.column_names else {}
+    rising = {name: "DELTA_BINARY_PACKED" for name in ("source_row", "log_row") if name in table.column_names}
     pq.write_table(
         table,
         file,
@@ -99,7 +100,7 @@ def _to_pandas(table: pa.Table) -> pd.DataFrame:
 def _schema_for(name: str, frame: pd.DataFrame) -> pa.Schema:
     schema = SCHEMAS[name].with_metadata({**SCHEMAS[name].metadata, _VERSION_KEY: str(FORMAT_VERSION)})
     for column in frame.columns:
-        if column.startswith(COVARIATE_PREFIX):
+        if column.startswith((COVARIATE_PREFIX, VALUE_PREFIX, TARGET_PREFIX)):
             schema = schema.append(pa.field(column, NUMBER if pd.api.types.is_numeric_dtype(frame[column]) else LABEL))
     return schema
 

@@ -18,18 +18,20 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from evalqc.errors import AuditError, InputError, SettingsError
+from evalqc.extract.device_log import as_extract, sources_of_log
 from evalqc.extract.formats.kept import write_kept_table
 from evalqc.extract.names import loose
 from evalqc.extract.sources import Source
 from evalqc.study.privacy.mentions import SHARED_BY_STAFF, Mentions
 from evalqc.study.settings import Study, parse_study
 from evalqc.study.store.amendments import Amendments
+from evalqc.study.store.artifacts.controls import LOG_SCHEMAS
 from evalqc.study.store.artifacts.files import write_parquet
 from evalqc.study.store.disk import FileHashes
 from evalqc.study.store.folder import LATEST_REPORT, Store, is_transient
 from evalqc.study.store.manifest import MANIFEST_FILE, REPORT_FILE, Manifest
 from evalqc.tasks.store.erasure import run_files
-from evalqc.tasks.store.kept_extracts import ErasedRows, Reduction
+from evalqc.tasks.store.kept_extracts import ErasedRows, Reduction, people_among
 
 Write = Callable[[BinaryIO], object]
 Stage = Callable[[Write], str]
@@ -77,6 +79,9 @@ class _Search:
     def __init__(self, store: Store, study: Study, ids: Collection[str], stage: Stage) -> None:
         self.store, self.study, self.ids, self.stage = store, study, set(ids), stage
         self.mentions = _mentions_of(self.ids, store, study)
+        self.listeners = people_among(ids, study.controls)
+        self.extract_rows = ErasedRows(self.ids.intersection, self.mentions)
+        self.log_rows = ErasedRows(self.listeners.intersection, self.mentions)
         self.erasure, self.hashes = Erasure(), FileHashes()
         self.source_rows: dict[str, dict[str, Sequence[int]]] = defaultdict(dict)  # by run, then by file name
         self.rewrites: dict[tuple[str | None, ...], _Rewrite | None] = {}  # of tables, which runs often share
@@ -104,10 +109,9 @@ class _Search:
                 for stored in manifest.sources:
                     if now := amendments.extract_of(folder.name, stored.sha256):
                         uses[now].append((manifest, Source(stored.role, stored.name, self.store.extracts / now, None)))
-        erased_rows = ErasedRows(self._recognise, self.mentions)
         files = _files_in(self.store.extracts)
         for file in sorted(files, key=lambda file: max((source.role for _, source in uses[file.name]), default="")):
-            reduction = self._reduce(erased_rows, file, uses[file.name])
+            reduction = self._reduce(file, uses[file.name])
             if reduction is None:
                 self._touch(file, _Rewrite(None), _UNREADABLE)
                 if any(manifest.status == "complete" for manifest, _ in uses[file.name]):
@@ -121,20 +125,20 @@ class _Search:
                     if source.role == "extract" and reduction.rows:
                         self.source_rows[manifest.run_id][source.name] = reduction.rows
 
-    def _reduce(self, erased_rows: ErasedRows, file: Path, uses: list[tuple[Manifest, Source]]) -> Reduction | None:
+    def _reduce(self, file: Path, uses: list[tuple[Manifest, Source]]) -> Reduction | None:
         """With the settings that the file was read with, a complete run's first, or else with today's."""
         ranked = sorted(uses, key=lambda use: use[0].status == "complete")
         manifest, source = ranked[-1] if ranked else (None, Source("extract", file.name, file, None))
         studies = [self.study]
         with suppress(SettingsError):
             studies[:0] = [parse_study(manifest.settings, self.study.file)] if manifest else []
-        for study in (study for study in studies if study.columns.participant):
+        of_log = sources_of_log([source])
+        for study in (study for study in studies if (study.controls if of_log else study.columns.participant)):
             with suppress(InputError, SettingsError):
-                return erased_rows.take_out(source, study)
+                if of_log:
+                    return self.log_rows.take_out(of_log[0], as_extract(study))
+                return self.extract_rows.take_out(source, study)
         return None
-
-    def _recognise(self, ids: list[str]) -> set[str]:
-        return self.ids.intersection(ids)
 
     def _search_run(self, folder: Path) -> None:
         is_shown = False
@@ -161,26 +165,26 @@ class _Search:
         return self.rewrites[key]
 
     def _rewrite_table(self, file: Path, guide: Path, source_rows: dict[str, Sequence[int]]) -> _Rewrite | None:
-        table = _read_whole(file)
-        theirs = run_files.find_rows(table if file == guide else _read_whole(guide), self.ids, source_rows)
+        table, ids = _read_whole(file), self.listeners if file.stem in LOG_SCHEMAS else self.ids
+        theirs = run_files.find_rows(table if file == guide else _read_whole(guide), ids, source_rows)
         if len(theirs) != len(table):  # the run was stopped before it had judged any row
             return None
-        in_dictionary = self._note_ids(table)
+        in_dictionary = self._note_ids(table, ids)
         rest = run_files.remove_rows(table, theirs) if theirs.any() or in_dictionary else table
         cleared = run_files.remove_mentions(rest, self.mentions)
         if cleared is table:
             return None
         return _Rewrite(self.stage(functools.partial(write_parquet, cleared)), int(theirs.sum()), cleared is not rest)
 
-    def _note_ids(self, table: pa.Table) -> bool:
+    def _note_ids(self, table: pa.Table, ids: set[str]) -> bool:
         """Whether the column of ids knows them. Its dictionary can, although no row is theirs."""
         if "participant" not in table.column_names:
             return False
         column = table["participant"].combine_chunks()
         known = column.dictionary if pa.types.is_dictionary(column.type) else column.unique()
         squeezed = pc.utf8_lower(pc.replace_substring(known, " ", ""))
-        similar = set(known.filter(pc.is_in(squeezed, pa.array([*map(loose, self.ids), *self.ids]))).to_pylist())
-        exact = set(known.filter(pc.is_in(known, pa.array(list(self.ids)))).to_pylist())
+        similar = set(known.filter(pc.is_in(squeezed, pa.array([*map(loose, ids), *ids], known.type))).to_pylist())
+        exact = set(known.filter(pc.is_in(known, pa.array(list(ids), known.type))).to_pylist())
         self.erasure.found |= exact
         self.erasure.alike |= similar - exact
         return bool(exact)

@@ -1,0 +1,81 @@
+"""A fault in a device, as its checks show it, and which of the things that they show are one fault."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from evalqc.detect.arrays import Codes, Floats, Mask
+
+Detector = Literal["tolerance", "control"]
+
+QUIET_CHECKS = 3  # days of checks, after which a further failure is another fault
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fault:
+    """Its days are counted from 1970."""
+
+    alerts: dict[Detector, int]  # the day on which each detector first saw it
+    sizes: Floats  # by slot; NaN for those that it spares
+    first: int  # the first check that shows it
+    last: int  # and the last
+    last_good: int | None  # the last check that was surely made before it began
+    passing_since: int | None  # None until the checks show that it is over
+    controls: frozenset[int]  # those that show it
+    drifting: bool = False
+
+    @property
+    def slots(self) -> Mask:
+        return ~np.isnan(self.sizes)
+
+    @property
+    def alerted(self) -> int:
+        return min(self.alerts.values())
+
+    @property
+    def detector(self) -> Detector:
+        return "tolerance" if self.alerts.get("tolerance") == self.alerted else "control"
+
+
+def join_faults(faults: Iterable[Fault], days: Codes, services: Codes) -> list[Fault]:
+    """What begins together is one fault, and so is what goes on in the same slot. A service ends any fault.
+
+    `days` are those of the device's checks. After each day of `services`, it had been calibrated or repaired.
+    """
+    joined: list[Fault] = []
+    done: list[Fault] = []
+
+    def checks_between(earlier: int, later: int) -> int:
+        return int(np.searchsorted(days, later) - np.searchsorted(days, earlier, side="right"))
+
+    for fault in sorted(faults, key=lambda fault: fault.first):
+        era, apart = np.searchsorted(services, fault.first), []
+        for other in reversed(joined):
+            if np.searchsorted(services, other.first) < era or checks_between(other.last, fault.first) >= QUIET_CHECKS:
+                done.append(other)
+            elif (other.slots & fault.slots).any() or checks_between(other.first, fault.first) < QUIET_CHECKS:
+                fault = _as_one(other, fault)
+            else:
+                apart.append(other)
+        joined = [*reversed(apart), fault]
+    return sorted([*done, *joined], key=lambda fault: (fault.alerted, fault.first))
+
+
+def _as_one(one: Fault, other: Fault) -> Fault:
+    """The rule for small shifts has the better figures, since it sets many checks against many."""
+    better, worse = sorted((one, other), key=lambda fault: "control" not in fault.alerts)
+    last_goods, passings = [one.last_good, other.last_good], [one.passing_since, other.passing_since]
+    return replace(
+        better,
+        alerts=one.alerts
+        | other.alerts
+        | {key: min(day, other.alerts.get(key, day)) for key, day in one.alerts.items()},
+        sizes=np.where(better.slots, better.sizes, worse.sizes),
+        first=min(one.first, other.first),
+        last=max(one.last, other.last),
+        last_good=None if None in last_goods else min(day for day in last_goods if day is not None),
+        passing_since=None if None in passings else max(day for day in passings if day is not None),
+        controls=one.controls | other.controls,
+    )
