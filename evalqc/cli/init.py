@@ -94,7 +94,7 @@ def _list_candidates(guess: "Guess") -> None:
 def _state_guess(guess: "Guess") -> None:
     _list_candidates(guess)
     option = f"--{guess.role} " if guess.role in _ROLE_OPTIONS else f"--set columns.{guess.role}="
-    taken = " + ".join(guess.candidates[0].columns) if guess.is_taken else "None"
+    taken = " + ".join(guess.candidates[0].columns) if guess.is_taken else "None of these"
     say(f"{taken} was taken for now. To settle it, add {option}COLUMN --force.\n")
 
 
@@ -119,9 +119,10 @@ def _describe(proposal: "Proposal", output: Path) -> None:
     say()
     for note in tried["notes"]:
         say(f"Note: {note}")
-    cautions = [f"The {listing([each.role for each in asked])} could not be told for certain: see the top."] * bool(
-        asked
-    ) + tried["cautions"]
+    unsure = (
+        [f"The {listing([each.role for each in asked])} could not be told for certain: see the top."] if asked else []
+    )
+    cautions = [*unsure, *tried["cautions"]]
     if tried["failure"]:
         say(f"As it stands, a run would stop. {tried['failure']}")
     elif cautions:

@@ -37,7 +37,7 @@ def _guess_materials_and_lots(choices: Choices) -> None:
     participant, materials, lots = choices.roles.get("participant"), list[Profile](), list[Profile]()
     known = [participant] if participant and evidence.is_shared_by_evaluators(participant, choices) else []
     for role, taken in ((roles.LOT, lots), (roles.MATERIAL, materials)):
-        for profile, points, _ in roles.rank(role, choices):
+        for profile, points, *_ in roles.rank(role, choices):
             if profile.distinct > limits.CATEGORY_LEVELS or any(map(profile.is_fixed_by, known)):
                 continue
             known.append(profile)

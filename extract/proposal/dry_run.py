@@ -1,7 +1,9 @@
 """Try a proposal as a run would, and learn from what it refuses."""
 
+import copy
 import datetime as dt
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,8 @@ from evalqc.expectations.screening import USABLE, Screening, account_for, counts
 from evalqc.extract.measurements import Ingested, load
 from evalqc.extract.proposal.guessing import Settled
 from evalqc.extract.proposal.relations import MOST
+from evalqc.extract.rows import longitudinal
+from evalqc.extract.rows.layout import AGE
 from evalqc.study.settings import Study, parse_study
 from evalqc.study.settings.base import listed
 from evalqc.study.settings.extract import id_columns
@@ -60,8 +64,8 @@ def report_on(tried: DryRun | str) -> dict[str, Any]:
 
 def shortcomings_of(tried: DryRun) -> list[str]:
     """What makes a dry run that passes worth little."""
-    used, read, needed = tried.used, tried.ingested.rows_read, tried.study.detection.min_participants
-    found = []
+    used, needed, found = tried.used, tried.study.detection.min_participants, []
+    read = tried.ingested.rows_read - tried.ingested.rows_skipped.get(longitudinal.OTHER_FORM, 0)
     if (rows := len(used[["source_file", "source_row"]].drop_duplicates())) < MOST * read:
         found.append(f"Only {rows:,} of the {read:,} rows are used. Check the outcomes and their `where`.")
     if (used.groupby("evaluator", observed=True)["participant"].nunique() >= needed).sum() < _FEWEST_EVALUATORS:
@@ -74,51 +78,44 @@ def shortcomings_of(tried: DryRun) -> list[str]:
 
 def learn_from(tried: DryRun, settled: Settled) -> bool:
     """Settle what mends the commonest failure of a run that would stop. Returns whether anything was learned."""
-    accounting, study = tried.screening.tables["accounting"], tried.study
-    failures = accounting[accounting["quarantined"]].nlargest(1, "measurements")
-    if not tried.screening.stop_reason or failures.empty:
-        return False
-    worst, before = failures.iloc[0], (len(settled.refused), len(settled.often_blank), settled.has_repeats)
-    rule, _, covariate = worst["disposition"].partition(":")
-    rows, has_failed = tried.ingested.measurements, (tried.screening.dispositions == worst["disposition"]).to_numpy()
-    failed, used = rows["outcome"][has_failed].value_counts(), tried.used["outcome"].value_counts()
-    shares = failed / (failed + used)
-    outcomes = shares.index[shares >= min(study.validation.max_bad_share, shares.max())].tolist()
+    accounting, before = tried.screening.tables["accounting"], copy.deepcopy(settled)
+    commonest = accounting[accounting["quarantined"]].nlargest(1, "measurements")
+    for failure in commonest.itertuples() if tried.screening.stop_reason else ():
+        failed = tried.ingested.measurements[(tried.screening.dispositions == failure.disposition).to_numpy()]
+        remedy = " ".join(remedies_for(commonest, failed, tried.study))
+        given = [name for names in settled.columns.values() for name in listed(names)]
+        for name in _mend_or_blame(str(failure.disposition), failed, tried, settled):
+            if name and name not in given:
+                settled.refused[name] = f"{len(failed):,} measurement(s), {failure.description}. {remedy}"
+    return settled != before
 
-    blamed: list[str | None] = []
+
+def _mend_or_blame(disposition: str, failed: pd.DataFrame, tried: DryRun, settled: Settled) -> Iterator[str | None]:
+    """Settles what a setting can mend, and yields the columns and outcomes that have to go."""
+    (rule, _, covariate), study = disposition.partition(":"), tried.study
+    counts = failed["outcome"].value_counts()
+    shares = counts / (counts + tried.used["outcome"].value_counts())
+    outcomes = shares.index[shares >= min(study.validation.max_bad_share, shares.max())].tolist()
     if rule in ("no_conflicts", "no_duplicates"):
         settled.has_repeats = True
     elif rule == "evaluator_present":
         for name in outcomes:
-            own = study.settings_of(name).evaluator
-            if own and shares[name] > MOST:
-                blamed.append(own)
+            if (own := study.settings_of(name).evaluator) and shares[name] > MOST:
+                yield own
             else:
                 settled.often_blank.add(own or study.columns.evaluator)
     elif rule in ("date_readable", "date_possible"):
         dates = {study.settings_of(name).date or id_columns(study.columns.date)[0] for name in outcomes}
-        if (
-            rule == "date_readable"
-            and (rows["unreadable"][has_failed] != "date").mean() > MOST
-            and dates - settled.often_blank
-        ):
+        are_blank = (failed["date"].isna() & (failed["unreadable"] != "date")).mean() > MOST
+        if are_blank and dates - settled.often_blank:
             settled.often_blank |= dates
         else:
-            blamed += dates
+            yield from dates
     elif rule == "participant_present":
-        blamed += id_columns(study.columns.participant)[-1:]
+        yield id_columns(study.columns.participant)[-1]
     elif rule == "side_readable":
-        blamed.append(study.columns.side)
+        yield study.columns.side
     elif covariate:
-        blamed.append(study.columns.birth_date if covariate == "age" and study.columns.birth_date else covariate)
+        yield study.columns.birth_date or covariate if covariate == AGE else covariate
     elif len(outcomes) < len(study.outcomes) and not settled.outcomes:
-        blamed += outcomes
-
-    remedy = " ".join(remedies_for(failures, rows[has_failed], study))
-    given = [name for names in settled.columns.values() for name in listed(names)]
-    for name in filter(None, blamed):
-        if name not in given:
-            settled.refused.setdefault(
-                name, f"{worst['measurements']:,} measurement(s), {worst['description']}. {remedy}"
-            )
-    return before != (len(settled.refused), len(settled.often_blank), settled.has_repeats)
+        yield from outcomes

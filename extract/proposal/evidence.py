@@ -90,10 +90,13 @@ def is_written_as_ids(column: Profile, _: Choices) -> bool:
     return column.looks_like_ids
 
 
+def could_be_a_score(column: Profile, choices: Choices) -> bool:
+    return column.looks_measured and not is_named_as_an_id(column, choices)
+
+
 def looks_measured(column: Profile, choices: Choices) -> bool:
     """Uneven caseloads make numbered staff look so too. But they are not numbered from 0, as counts are."""
-    is_numbered = column.looks_measured and column.is_plainly(*STAFF_OR_PLACE) and column.numbers.min() > 0
-    return column.looks_measured and not (is_numbered or is_named_as_an_id(column, choices))
+    return could_be_a_score(column, choices) and not (column.is_plainly(*STAFF_OR_PLACE) and column.numbers.min() > 0)
 
 
 def has_one_or_two_values(column: Profile, _: Choices) -> bool:
@@ -137,7 +140,8 @@ def stands_in_for_a_named_person(column: Profile, choices: Choices) -> bool:
 
 def holds_other_staff(column: Profile, choices: Choices) -> bool:
     """As a team, a supervisor or a site does."""
-    return any(_is_coarser(column, each) for each in _named(choices, *STAFF_OR_PLACE[:-1]) if recurs(each, choices))
+    others = _named(choices, words.PERSON, words.LABORATORY, words.TEAM, words.SITE)
+    return any(_is_coarser(column, each) for each in others if recurs(each, choices))
 
 
 def holds_other_participants(column: Profile, choices: Choices) -> bool:

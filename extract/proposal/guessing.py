@@ -127,7 +127,7 @@ class Guesser:
     def _record_id(self, choices: Choices) -> Profile | None:
         """REDCap's is the participant. A survey platform's is, unless the form has an id of its own."""
         if self.is_redcap:
-            return next(iter(choices.free.values()), None)
+            return choices.free.get(next(iter(choices.all), ""))
         own = (each for each in choices.free.values() if each.name not in self.joined.inherited and each.looks_like_ids)
         if not self.platform or any(each.is_plainly(words.PARTICIPANT, words.HOUSEHOLD) for each in own):
             return None
@@ -164,7 +164,7 @@ def _match_own_columns(choices: Choices, rankings: Rankings) -> None:
 
 def _ask_about_roles(choices: Choices, rankings: Rankings) -> None:
     doubts = {
-        role.key: roles.in_doubt(role, ranked)
+        role.key: roles.in_doubt(role, ranked, choices)
         for role in roles.SINGLE
         if (ranked := rankings.get(role.key)) is not None
     }

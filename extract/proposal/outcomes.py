@@ -105,7 +105,8 @@ def guess_columns(choices: Choices, inherited: Collection[str]) -> None:
     choices.ask(
         "Which columns do the evaluators measure? Those that could be are listed under [outcomes]; delete the rest."
         if choices.proposal.outcomes
-        else "Which column holds the measurement? Add it under [outcomes]; one is required."
+        else "Which column holds the measurement? Add it under [outcomes]; one is required. If each evaluator has a "
+        "column of results, first reshape the export to a row for each result."
     )
 
 

@@ -3,8 +3,8 @@
 A column gets 4 points for one of the role's `names`, or 3 for one of its `hints`, halved for each of up to two other
 words in the name. The `evidence` of its cells and of its relation to other columns adds points or takes them away.
 
-Only a name makes `init` sure. It does not ask if the best column has one of the `names` and no other word, nothing
-counts against it, and it leads by 2 points.
+Only a name makes `init` sure. It does not ask if the best column has one of the `names` and no other word, and nothing
+counts against it, and every rival both trails by 2 points and either lacks a name or has something against it.
 """
 
 import math
@@ -31,7 +31,7 @@ class Role:
     names: tuple[str, ...] = ()
     hints: tuple[str, ...] = ()  # words that have other meanings too, or that make do where nothing better is there
     needs: tuple[Evidence, ...]
-    evidence: Mapping[Evidence, int] = field(default_factory=dict)
+    evidence: Mapping[Evidence, int] = field(default_factory=dict)  # 0 counts against a column, but costs nothing
     taken_from: int = 3  # points
     offered_from: int = 3
     lacking: str = ""  # what to say if no column has the role; nothing if a study is as good without
@@ -48,7 +48,8 @@ EVALUATOR = Role(
         it.is_written_as_ids: 1,
         it.is_named_as_an_id: 1,
         it.has_even_caseloads: 1,
-        it.explains_the_results: -1,
+        it.could_be_a_score: 0,
+        it.explains_the_results: 0,
         it.has_few_rows_each: -1,
         it.holds_other_staff: -1,
         it.stands_in_for_a_named_person: -2,
@@ -165,7 +166,8 @@ LOT = Role(
 class Candidate(NamedTuple):
     profile: Profile
     points: int
-    is_plain: bool  # its name says so, and nothing counts against it
+    has_a_claim: bool  # its name speaks for it, and nothing against it
+    is_plain: bool  # and the name says so plainly
 
 
 def rank(role: Role, choices: Choices) -> list[Candidate]:
@@ -190,16 +192,16 @@ def choose(role: Role, choices: Choices) -> list[Candidate] | None:
     return ranked
 
 
-def in_doubt(role: Role, ranked: list[Candidate]) -> list[Profile]:
+def in_doubt(role: Role, ranked: list[Candidate], choices: Choices) -> list[Profile]:
     """The columns to ask about, best first; none if one is clearly ahead."""
     if not ranked:
         return []
     best, *others = ranked
-    rivals = (each for each in others if not _serve_alike(role, each.profile, best.profile))
+    in_use = {*choices.value_columns, *(part for each in choices.roles.values() for part in each.parts)}
+    likely = (each for each in others if each.points >= 0 or each.profile not in in_use)
+    rivals = (each for each in likely if not _serve_alike(role, each.profile, best.profile))
     if best.is_plain:
-        rivals = (each for each in rivals if each.points > best.points - _LEAD)
-    elif best.points >= role.taken_from:
-        rivals = (each for each in rivals if each.points >= min(0, role.taken_from))
+        rivals = (each for each in rivals if each.has_a_claim or each.points > best.points - _LEAD)
     listed = [each.profile for each in rivals]
     return [best.profile, *listed] if listed or not best.is_plain else []
 
@@ -212,8 +214,8 @@ def _weigh(role: Role, profile: Profile, choices: Choices) -> Candidate:
         if (others := words.other_words(profile.words, pattern)) is not None
     ]
     by_cells = [points for holds, points in role.evidence.items() if holds(profile, choices)]
-    is_plain = _NAME in by_name and min(by_cells, default=0) >= 0
-    return Candidate(profile, max(by_name, default=0) + sum(by_cells), is_plain)
+    has_a_claim = bool(by_name) and all(points > 0 for points in by_cells)
+    return Candidate(profile, max(by_name, default=0) + sum(by_cells), has_a_claim, has_a_claim and _NAME in by_name)
 
 
 def _serve_alike(role: Role, one: Profile, other: Profile) -> bool:

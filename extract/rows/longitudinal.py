@@ -19,6 +19,7 @@ EVENT = Field("redcap", "redcap_event_name")
 INSTRUMENT = Field("redcap", "redcap_repeat_instrument")
 INSTANCE = Field("redcap", "redcap_repeat_instance")
 STRUCTURE = (EVENT, INSTRUMENT, INSTANCE)
+OTHER_FORM = "another REDCap instrument or event"  # why a row is skipped
 
 _IN_LABEL_EXPORTS = {"Event Name": EVENT, "Repeat Instrument": INSTRUMENT, "Repeat Instance": INSTANCE}
 STRUCTURE_COLUMNS = {field.column: field for field in STRUCTURE} | _IN_LABEL_EXPORTS
@@ -47,7 +48,7 @@ def measurement_rows(records: Records, layout: Layout, study: Study, account: Ac
     wanted = np.isin(form, form[has_value])
     if layout.participant:
         records = _carried(records, wanted, form, layout, study, account)
-    records = account.skip(records, ~wanted, "another REDCap instrument or event")
+    records = account.skip(records, ~wanted, OTHER_FORM)
     occasions = [field for field in (EVENT, INSTANCE) if field in structure and len(records.fields[field].categories)]
     if occasions and not layout.occasions:
         account.notes.append("REDCap's event and repeat instance tell a participant's occasions apart.")

@@ -138,6 +138,18 @@ def test_in_a_script_the_question_comes_first_and_no_dry_run_passes_under_a_gues
     assert "dry run passed" not in unsure
 
 
+@pytest.mark.parametrize(
+    "rival",
+    [
+        {"reader": list("abcde") * 24},
+        {"second_examiner": list("abcd") * 30},
+        {"examiner": np.random.default_rng(1).binomial(8, 0.5, 120) + 1},
+    ],
+)
+def test_another_person_or_cells_like_a_score_always_bring_a_question(saved, people, rival):
+    assert [guess.role for guess in proposed(saved(people.assign(**rival)))[2].guesses] == ["evaluator"]
+
+
 def test_nor_does_one_pass_on_a_small_part_of_the_rows(saved, people):
     text = printed(saved(people.assign(arm=[1, 2, 2, 2, 2] * 24)), "--set", "extract.where.arm=1")
     assert ("Only 24 of the 120 rows are used." in text, "dry run passed" in text) == (True, False)
