@@ -38,6 +38,10 @@ class Search(Generic[Each]):
     _all: dict[Subjects, Tracks[Each]] = field(default_factory=dict, init=False, repr=False)
     _some: dict[Subjects, Tracks[Each]] = field(default_factory=dict, init=False, repr=False)
 
+    def counts(self, channel: Each, night: int) -> bool:
+        """Whether the channel is tested on that night."""
+        return True
+
     def track(self, apart: Subjects = frozenset()) -> Tracks[Each]:
         """In all its channels."""
         tracked = self._all.pop(apart) if apart in self._all else track_some(self, apart, self.channels)
@@ -106,9 +110,10 @@ def weigh_subjects(search: Search[Each], tracks: Sequence[Track[Each]], night: i
     """The evidence on each, strong or not."""
     days, threshold = tracks[0].days, threshold_of(search, tracks)
     ends, channels = days.stops(night)[codes], [channel for track in tracks for channel in track.channels]
+    found = odds_of(search, tracks, ends) * [search.counts(channel, night) for channel in channels]
     return [
         Signal(SubjectCode(days.kind, code), list(tracks), end, dict(zip(channels, odds, strict=True)), threshold, {})
-        for code, end, odds in zip(codes.tolist(), ends.tolist(), odds_of(search, tracks, ends).tolist(), strict=True)
+        for code, end, odds in zip(codes.tolist(), ends.tolist(), found.tolist(), strict=True)
     ]
 
 
