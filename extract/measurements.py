@@ -1,7 +1,8 @@
 """From an extract's files to one row per measurement."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -34,10 +35,16 @@ class Ingested:
 
 
 def load(study: Study, extract: Path | None = None) -> Ingested:
-    """Fetch and read the extract, leaving nothing behind. Someone is waiting, so a fresh file is not left to settle."""
+    with fetched(study, extract) as sources:
+        return read_measurements(sources, study)
+
+
+@contextmanager
+def fetched(study: Study, extract: Path | None = None) -> Iterator[list[Source]]:
+    """The sources, leaving nothing behind. Someone is waiting, so a fresh file is not left to settle."""
     at_once = study.model_copy(update={"extract": study.extract.model_copy(update={"settle_seconds": 0})})
     with tempfile.TemporaryDirectory(prefix="evalqc-") as folder:
-        return read_measurements(fetch(at_once, Path(folder), extract=extract), study)
+        yield fetch(at_once, Path(folder), extract=extract)
 
 
 def read_measurements(sources: Sequence[Source], study: Study) -> Ingested:

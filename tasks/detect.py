@@ -1,6 +1,7 @@
 """The detect step: judge what fit stored, and bring the cases up to date."""
 
 import dataclasses
+from functools import partial
 
 from evalqc.detect.descriptions.tables import describe_dataset
 from evalqc.followup.tracking import update_cases
@@ -11,6 +12,7 @@ from evalqc.study.store.manifest import Manifest
 from evalqc.study.store.run import Run
 from evalqc.study.words import capitalised, day, listing
 from evalqc.tasks import pipeline
+from evalqc.tasks.left_out_columns import with_hints
 from evalqc.tasks.log_steps import detect_in_log
 from evalqc.tasks.monitoring.losses import check_outcomes
 from evalqc.tasks.step import step
@@ -25,6 +27,8 @@ def detect(run: Run) -> None:
     log = detect_in_log(run)
     run.held.clear()  # no later step needs every row
     tables = results.tables()
+    read_whole = partial(pipeline.read_whole_kept, run.study, run.store, run.manifest)
+    tables["flags"] = with_hints(tables["flags"], run.study, run.read, read_whole)
     if log:
         tables["flags"] = log.comment_on(tables["flags"])
     run.write(tables)

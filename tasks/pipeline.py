@@ -6,7 +6,6 @@ The flow takes these a step at a time, storing what each returns. The dry run, `
 
 import dataclasses
 import datetime as dt
-import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,8 +23,7 @@ from evalqc.expectations.blanks import complete_covariates
 from evalqc.expectations.demands import is_among
 from evalqc.expectations.screening import AFTER_AS_OF, BEFORE_FIX, USABLE, Checker, Screening, check_plainly
 from evalqc.extract.frames.source import FrameSource
-from evalqc.extract.measurements import Ingested, load, read_measurements
-from evalqc.extract.sources import fetch
+from evalqc.extract.measurements import Ingested, fetched, load, read_measurements
 from evalqc.extract.values import cells
 from evalqc.extract.whole_table import WholeTable, read_whole_table
 from evalqc.followup.repairs import made_before, repairs_in_force
@@ -98,9 +96,12 @@ def read(study: Study, extract: Path | None = None) -> Ingested:
 
 def read_whole(study: Study, extract: Path | None = None) -> WholeTable:
     """With the columns that the study does not use."""
-    at_once = study.model_copy(update={"extract": study.extract.model_copy(update={"settle_seconds": 0})})
-    with tempfile.TemporaryDirectory(prefix="evalqc-") as folder:
-        return read_whole_table(fetch(at_once, Path(folder), extract=extract), study)
+    with fetched(study, extract) as sources:
+        return read_whole_table(sources, study)
+
+
+def read_whole_kept(study: Study, store: Store, manifest: Manifest) -> WholeTable:
+    return read_whole_table(kept_sources(store, manifest), study)
 
 
 def read_kept(study: Study, store: Store, manifest: Manifest) -> Ingested:

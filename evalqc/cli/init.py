@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import sys
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +14,7 @@ from evalqc.errors import SettingsError
 from evalqc.study.words import listing, quote_argument
 
 if TYPE_CHECKING:
-    from evalqc.extract.proposal.choices import Guess, Offer, Proposal
+    from evalqc.extract.proposal.choices import Guess, Proposal
 
 _ROLE_OPTIONS = ("evaluator", "participant", "date")
 
@@ -73,13 +74,18 @@ def init(
         _describe(proposal, output)
 
 
-def _prompt(guess: "Guess") -> "Offer | None":
+def _prompt(guess: "Guess", columns: Collection[str]) -> Sequence[str]:
     _list_candidates(guess)
-    say("  0  none of these")
-    while not 0 <= (answer := typer.prompt("Number", default=int(guess.is_taken), type=int)) <= len(guess.candidates):
-        say(f"Give a number from 0 to {len(guess.candidates)}.")
+    say("  0  no column")
+    answers: dict[str, Sequence[str]] = {name.casefold(): (name,) for name in columns}
+    answers["0"] = ()
+    answers |= {str(number): offer.columns for number, offer in enumerate(guess.candidates, 1)}
+    while (
+        answer := typer.prompt("Number, or a column's name", default=f"{guess.is_taken:d}").strip().casefold()
+    ) not in answers:
+        say(f"Give a number from 0 to {len(guess.candidates)}, or the name of one of the export's columns.")
     say()
-    return guess.candidates[answer - 1] if answer else None
+    return answers[answer]
 
 
 def _list_candidates(guess: "Guess") -> None:

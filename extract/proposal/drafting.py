@@ -1,13 +1,13 @@
 """`init`: read an extract, propose a study file, ask what is in doubt, and try it before it is offered."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from evalqc.errors import ExtractMissingError, InputError
 from evalqc.extract.formats import Request, read_table
-from evalqc.extract.proposal.choices import Guess, Offer, Proposal
+from evalqc.extract.proposal.choices import Guess, Proposal
 from evalqc.extract.proposal.dry_run import DryRun, learn_from, report_on, shortcomings_of, try_out
 from evalqc.extract.proposal.guessing import Guesser, Settled
 from evalqc.extract.proposal.joined import join_given, join_parents
@@ -16,7 +16,7 @@ from evalqc.study.settings import parse_study
 from evalqc.study.settings.extract import Extract
 from evalqc.study.settings.overrides import apply_setting
 
-Prompt = Callable[[Guess], Offer | None]  # has a person pick a candidate, or none
+Prompt = Callable[[Guess, Collection[str]], Sequence[str]]  # has a person pick a candidate, any of the columns, or none
 Review = Callable[[DryRun], list[str]]  # says what a first look at the results casts doubt on
 
 _SECTIONS = ("extract", "columns", "outcomes", "values", "validation")
@@ -93,8 +93,8 @@ def _propose_and_ask(guesser: Guesser, settled: Settled, prompt: Prompt | None) 
     """An answer can change every later choice, so each is followed by a new proposal."""
     proposal = guesser.propose(settled)
     while prompt and proposal.guesses:
-        answer = prompt(guess := proposal.guesses[0])
-        settled.columns[guess.role] = list(answer.columns) if answer else ""
+        guess = proposal.guesses[0]
+        settled.columns[guess.role] = list(prompt(guess, [profile.name for profile in guesser.profiles])) or ""
         proposal = guesser.propose(settled)
     return proposal
 

@@ -187,7 +187,8 @@ class Profile:
         if not self.is_numeric or self.is_near_unique or self.labels or len(np.unique(self.numbers)) < 4:
             return False
         low, high = np.percentile(self.numbers, [1, 99])
-        shares = np.histogram(self.numbers, min(len(np.unique(self.numbers)), 5), (low, high + 1e-9))[0]
+        values = len(np.unique(self.numbers.clip(low, high)))
+        shares = np.histogram(self.numbers, values if values <= 10 else 5, (low, high + 1e-9))[0]
         return bool(min(shares[0], shares[-1]) < 0.4 * shares.mean() and (shares > 0).all())
 
     @cached_property

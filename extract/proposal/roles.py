@@ -58,7 +58,7 @@ EVALUATOR = Role(
         it.looks_measured: -3,
         it.is_named_as_no_evaluator: -3,
     },
-    offered_from=-2,
+    offered_from=-3,
     lacking="Set `evaluator` under [columns]; it is required. If another table has it, name that under [extract.join].",
 )
 DEVICE = Role(
@@ -198,7 +198,9 @@ def in_doubt(role: Role, ranked: list[Candidate], choices: Choices) -> list[Prof
         return []
     best, *others = ranked
     in_use = {*choices.value_columns, *(part for each in choices.roles.values() for part in each.parts)}
-    likely = (each for each in others if each.points >= 0 or each.profile not in in_use)
+    likely = (
+        each for each in others if each.points >= 0 or best.points < role.taken_from or each.profile not in in_use
+    )
     rivals = (each for each in likely if not _serve_alike(role, each.profile, best.profile))
     if best.is_plain:
         rivals = (each for each in rivals if each.has_a_claim or each.points > best.points - _LEAD)

@@ -1,7 +1,6 @@
 """What the store keeps of an extract: no erased participant and, if the study says so, only the columns in use."""
 
 import dataclasses
-import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -15,10 +14,10 @@ from evalqc.detect.arrays import Mask
 from evalqc.errors import InputError
 from evalqc.extract.formats import Request, Table, read_table
 from evalqc.extract.formats.kept import write_kept_table
-from evalqc.extract.measurements import Ingested, read_measurements
+from evalqc.extract.measurements import Ingested, fetched, read_measurements
 from evalqc.extract.names import header_key
 from evalqc.extract.rows.combining import join_keys, participants_in, read_source
-from evalqc.extract.sources import Source, fetch
+from evalqc.extract.sources import Source
 from evalqc.extract.values import cells
 from evalqc.extract.values.cells import Cells
 from evalqc.study.privacy.erased_list import ErasedList
@@ -158,11 +157,9 @@ def kept_sources(store: Store, manifest: Manifest) -> list[Source]:
 def load_without_erased(study: Study, extract: Path | None = None) -> Ingested:
     """The extract as a run would read it, for commands that store nothing."""
     erased = ErasedList.read(Store.open(study), study)
-    at_once = study.model_copy(update={"extract": study.extract.model_copy(update={"settle_seconds": 0})})
     only_used = study.model_copy(update={"store": study.store.model_copy(update={"columns": "used"})})
-    with tempfile.TemporaryDirectory(prefix="evalqc-") as folder:
-        sources, _ = reduce_sources(fetch(at_once, Path(folder), extract=extract), only_used, erased)
-        return read_measurements(sources, study)
+    with fetched(study, extract) as sources:
+        return read_measurements(reduce_sources(sources, only_used, erased)[0], study)
 
 
 def _is_among(column: Cells, texts: Collection[str]) -> Mask:

@@ -112,6 +112,7 @@ def _narrow(
 def _recompute(store: Store, manifest: Manifest, study: Study) -> Tables:
     ingested = pipeline.read_kept(study, store, manifest)
     analysis = pipeline.judged(pipeline.screened(study, ingested, pipeline.Moment.of_run(manifest)), nightly=True)
+    analysis = pipeline.explained(analysis, lambda: pipeline.read_whole_kept(study, store, manifest))
     of_log = device_log.recompute(analysis, kept_sources(store, manifest), manifest.log or LogRecord())
     return (
         {"measurements": ingested.measurements, "extract_columns": ingested.extract_columns} | analysis.tables | of_log

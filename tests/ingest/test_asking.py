@@ -176,9 +176,9 @@ def test_no_question_shows_a_column_that_could_name_participants(saved, people, 
 def test_an_answer_changes_the_later_choices(saved, people):
     asked = []
 
-    def pick_the_second(guess):
+    def pick_the_second(guess, columns):
         asked.append(guess.role)
-        return guess.candidates[1]
+        return guess.candidates[1].columns
 
     frame = people.rename(columns={"examiner": "scanner"}).assign(site=["North", "South", "East"] * 40)
     assert proposed(saved(frame))[2].columns.items() >= {"evaluator": "scanner", "site": "site"}.items()

@@ -9,9 +9,10 @@ from typer.testing import CliRunner
 
 from evalqc.cli import app
 from evalqc.study.settings import load_study
+from evalqc.study.store.artifacts import read_table
 from evalqc.tasks import pipeline
 from support.extracts import study_in
-from support.studies import analyse
+from support.studies import analyse, small_extract
 
 LOT_CHANGE = Path(__file__).parent / "cases" / "lot-change"
 STUDY = {"columns": {"participant": "id", "evaluator": "by", "date": "day"}, "outcomes": {"y": "y"}}
@@ -66,3 +67,16 @@ def test_detect_and_init_name_the_lot_whatever_it_is_called(tmp_path):
     )
     assert "`k7` is left out, and explains 1 flag" in printed("init", tmp_path / "x.csv", "-o", tmp_path / "s.toml")
     assert load_study(tmp_path / "s.toml").columns.terms == ("level",)
+
+
+def test_a_nights_alert_gives_the_hint_and_replays(study):
+    extract, random = small_extract(faults=()), np.random.default_rng(1)
+    is_small = random.random(len(extract)) < np.where(extract["audiologist"] == "A03", 0.95, 0.1)
+    thresholds = extract.filter(regex=r"^[RL]\d+$")
+    extract[thresholds.columns] = thresholds.mask(thresholds.lt(100).mul(is_small, axis=0), thresholds + 15)
+    study.write(extract.assign(booth=np.where(is_small, "van", "room")))
+    night = study.good_night()
+    assert night["flagged"] == ["A03"]
+    (alert,) = read_table(study.store.runs / night["run_id"], "alerts").query("kind == 'flag'")["body"]
+    assert 'The column "booth", which the study file does not use, explains most' in alert
+    assert study.json("replay")["matches"]

@@ -254,13 +254,16 @@ def test_the_user_settles_roles_and_settings(tmp_path, people):
 
 @pytest.mark.slow
 def test_at_a_terminal_it_asks(tmp_path, people):
-    written(tmp_path, people.assign(nurse=[f"N{n % 5}" for n in range(120)]))
+    written(
+        tmp_path, people.assign(nurse=[f"N{n % 5}" for n in range(120)], town=[f"T{n % 5 // 3}" for n in range(120)])
+    )
     keyboard, terminal = pty.openpty()
-    os.write(keyboard, b"7\n2\n")
+    os.write(keyboard, b"7\nnurs\n2\nTown\n")
     command = [sys.executable, "-m", "evalqc", "init", "x.csv"]
     try:
         subprocess.run(command, cwd=tmp_path, stdin=terminal, stdout=terminal, check=True, timeout=PATIENCE)
     finally:
         os.close(keyboard)
         os.close(terminal)
-    assert load_study(tmp_path / "study.toml").columns.evaluator == "nurse"
+    columns = load_study(tmp_path / "study.toml").columns
+    assert (columns.evaluator, columns.site) == ("nurse", "town")
