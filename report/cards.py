@@ -87,7 +87,11 @@ class Card:
 
 
 def cards_of(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list[Card]:
-    to_check = findings_to_check(tables.__getitem__)
+    to_check = {
+        subject: current
+        for subject, findings in findings_to_check(tables.__getitem__).items()
+        if (current := [each for each in findings if not _is_history(each, _cases_of(subject, context))])
+    }
     watched: dict[Subject, list[Finding]] = {}
     for finding in findings_in(tables["watch"]):
         if finding.subject not in to_check:
@@ -155,6 +159,14 @@ def case_status(case: CaseView, today: dt.date) -> str:
     if case.cleared_on and not case.corrected_on:
         progress = "no longer stands out"
     return ", ".join(filter(None, [age, progress, *done]))
+
+
+def _is_history(finding: Finding, cases: tuple[CaseView, ...]) -> bool:
+    """The device log keeps every past fault. One is done with when the first case that opened after its start is."""
+    since = [case for case in cases if finding.start and case.opened_on >= finding.start]
+    own = [case for case in since if case.opened_on == min(each.opened_on for each in since)]
+    is_over = finding.kind.source == "log" and finding.until is not None
+    return is_over and bool(own) and all(case.state == "closed" or case.repaired_on for case in own)
 
 
 def _standing(findings: list[Finding], excuse: Excuse | None, context: ReportContext) -> str:

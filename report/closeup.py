@@ -12,6 +12,7 @@ from evalqc.report.axes import shift_axis
 from evalqc.report.cards import rows_about, rows_of_fault
 from evalqc.report.chart import Axis, Chart, Curve, Numbers, Points, shortened, zero_line
 from evalqc.report.comparison import shift_title
+from evalqc.report.controls import CONTROL_TABLES, charts_of_finding
 from evalqc.report.svg import draw
 from evalqc.report.timeline import course_chart, pattern_chart
 from evalqc.report.wording import Wording
@@ -19,7 +20,7 @@ from evalqc.study.cases.findings import Finding
 from evalqc.study.settings.frequencies import hertz
 from evalqc.study.words import capitalised
 
-CLOSEUP_TABLES = ("course", "profile", "fits", "pattern_figures")
+CLOSEUP_TABLES = ("course", "profile", "fits", "pattern_figures", *CONTROL_TABLES)
 
 _SIDE_STYLES = ("first", "second", "third", "fourth")
 _MOST_OUTCOMES = 16
@@ -47,6 +48,8 @@ def closeup_of(
 def charts_of(
     finding: Finding, tables: Mapping[str, pd.DataFrame], repairs: Sequence[dt.date], wording: Wording
 ) -> list[Chart]:
+    if finding.kind.source == "log":
+        return charts_of_finding(finding, tables, repairs, wording)
     if not finding.is_shift:
         figures = rows_about(finding.subject, tables["pattern_figures"])
         periods = figures[figures["pattern"] == finding.pattern].dropna(subset="observed").sort_values("start")

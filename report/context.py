@@ -66,6 +66,7 @@ class ReportContext:
     changes: RowChanges | None = None  # None on the first run
     unchanged: bool = False  # same extract and settings as the last complete run
     news: tuple[str, ...] = ()  # sentences on what is new since the last run
+    untested_devices: Mapping[str, str] = field(default_factory=dict)  # of the device log, each with the reason
     cases: tuple[CaseView, ...] = ()
     versions: Mapping[str, str] = field(default_factory=dict)
     ledger_head: str | None = None

@@ -27,6 +27,8 @@ _CONTENTS = {
     "steps": "Each step of each test",
     "alphas": "Flags by alpha",
     "agreement": "How well repeats agree",
+    "control_findings": "The faults in the device log",
+    "control_validation": "Each check’s result, for the device log",
     "validation": "Each check’s result",
     "accounting": "What became of the measurements",
     "quality": "Counts of irregular values",

@@ -6,7 +6,7 @@ from typing import Any
 from evalqc.detect.controls.steadiness import Answer
 from evalqc.report.wording import Wording
 from evalqc.study.store.artifacts.controls import ONLY_DEVICE
-from evalqc.study.words import capitalised, day, listing
+from evalqc.study.words import capitalised, counted, day, listing
 
 Row = dict[str, Any]
 
@@ -20,7 +20,7 @@ def name_device(device: str, words: Wording, *, is_evaluators: bool = False) -> 
 
 def word_fault(row: Row, words: Wording) -> Row:
     """The `headline` and `seen` of a row of `control_findings`."""
-    is_over, has_failed = row["passing_since"] is not None, "tolerance" in row["detectors"]
+    is_over, has_shifted = row["passing_since"] is not None, "control" in row["detectors"]
     size = _size(row["outcome"], row["shift"], words)
     device = name_device(row["checked_device"], words, is_evaluators=row["evaluator"] is not None)
     if row["device"] is not None:
@@ -34,7 +34,7 @@ def word_fault(row: Row, words: Wording) -> Row:
     where = f"all {words.preset.outcomes}" if row["all_outcomes"] and len(alike) == len(sizes) else listing(alike)
     side = f", {words.side(row['side'])} only" if row["side"] else ""
     what = "were out of tolerance" if is_over else "are out of tolerance"
-    if not has_failed:
+    if has_shifted:
         what = "drifted" if row["drifting"] else "shifted"
         what = what if is_over else f"have {what}"
     sentences = [f"The checks of {device} {what} {words.preset.preposition} {where}{side}."]
@@ -42,6 +42,8 @@ def word_fault(row: Row, words: Wording) -> Row:
         f"{_size(name, sizes[name], words)} {words.preset.preposition} {name}" for name in sizes if name not in alike
     ]:
         sentences.append(f"Also {listing(others)}.")
+    if has_shifted and row["first_failure"]:
+        sentences.append(f"One was first out of tolerance on {day(row['first_failure'])}.")
     if row["last_good_check"] is None:
         sentences.append("No check in the log has passed before.")
     elif row["is_start_known"]:
@@ -56,12 +58,12 @@ def word_fault(row: Row, words: Wording) -> Row:
     return {"headline": headline, "seen": " ".join(sentences)}
 
 
-def doubt_control(*, others_are_steady: bool, other_devices: Sequence[str], words: Wording) -> str | None:
+def doubt_control(*, others_are_steady: bool, other_devices: int, words: Wording) -> str | None:
     """Where the control may be at fault, and not the device."""
     if others_are_steady:
         return f"Only one of its controls shows this, so that control may have changed, and not the {words.device}."
     if other_devices:
-        others = f"{words.device}{'s' if len(other_devices) > 1 else ''} {listing(other_devices)}"
+        others = counted(other_devices, f"other {words.device}")
         return f"The same control has also moved on {others}. Try another control first."
     return None
 

@@ -12,6 +12,7 @@ from evalqc.report.chart import Chart, shortened
 from evalqc.report.closeup import Closeup, closeup_of
 from evalqc.report.comparison import drawable, effects_chart, funnel_chart, ratio_funnel_chart
 from evalqc.report.context import ReportContext
+from evalqc.report.controls import log_section
 from evalqc.report.coverage import applicable_standings, detectable_sentence, detectable_table, untested_table
 from evalqc.report.downloads import downloads
 from evalqc.report.first_screen import first_screen
@@ -57,6 +58,7 @@ def render_report(tables: Mapping[str, pd.DataFrame], context: ReportContext) ->
         cards=cards,
         closeups={card.anchor: _closeups(card, tables) for card in cards if card.anchor},
         overview=overview_of(tables, nightly=context.run_id is not None),
+        log=log_section(tables, context, wording),
         outcomes=[_outcome_view(tables, outcome, spreads[outcome], wording.on(outcome)) for outcome in shown],
         by_interest=by_interest,
         heat=heat_map(tables, cards, spreads, wording),

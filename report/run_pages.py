@@ -21,7 +21,7 @@ from evalqc.study.store.run import Run
 
 _NOT_FOR_THE_REPORT = {
     *("measurements", "dispositions", "quarantine", "covariance", "covariance_factors", "alerts"),
-    *("caseloads", "means"),
+    *("caseloads", "means", "controls", "control_dispositions", "control_baselines"),
 }
 REPORT_TABLES = tuple(name for name in SCHEMAS if name not in _NOT_FOR_THE_REPORT)
 
@@ -76,6 +76,7 @@ def context_of(run: Run) -> ReportContext:
         rows_skipped=manifest.rows_skipped,
         changes=RowChanges(**manifest.changes.model_dump()) if manifest.changes else None,
         unchanged=manifest.unchanged,
+        untested_devices=manifest.log.untested if manifest.log else {},
         news=tuple(manifest.news),
         cases=() if manifest.looks_back else tuple(map(CaseView.of, read_cases(run.store.ledger))),
         versions=manifest.versions,

@@ -11,7 +11,7 @@ from evalqc.study.cases.findings import Finding, findings_in
 from evalqc.study.store.manifest import subjects_named
 from evalqc.study.subject import WHOLE_STUDY, Subject
 
-_FINDINGS = ("flags", "watch", "patterns")
+_FINDINGS = ("flags", "watch", "patterns", "control_findings")
 _BY_SUBJECT = ("signals", "profile", "course", "pattern_figures", "means", "agreement")
 _BY_EVALUATOR = ("standings", "effects", "quality", "pattern_checks")
 _COUNTS = ("validation", "accounting")  # of the whole study; they name nobody
@@ -63,13 +63,15 @@ class SiteLimit:
         shown = {each.subject for some in findings.values() for each in some if self.shows(each)}
         # Someone who also works elsewhere, and stands out only there, would show that finding in every picture.
         elsewhere = {each.subject for some in findings.values() for each in some} - shown
-        caseloads = tables["caseloads"]
+        caseloads, days, checks = (tables[name] for name in ("caseloads", "device_days", "control_checks"))
         sites = [site for site in caseloads["site"].dropna().unique() if self.covers([site])]
         subjects = shown | {*subjects_named([*self.evaluators], [*self.devices], sites, study=False)} - elsewhere
         evaluators = {*self.evaluators} - {subject.evaluator for subject in elsewhere}
         return {
             **{name: table.iloc[:0] for name, table in tables.items()},
             **{name: tables[name] for name in _COUNTS},
+            "device_days": days[days["site"].isin(sites)],
+            "control_checks": checks[checks["device"].isin([*self.devices, *self.evaluators])],
             "caseloads": self._only_own_names(caseloads[caseloads["site"].isin(sites)]),
             **{name: tables[name].assign(notes=None) for name in _BY_OUTCOME},
             **{name: tables[name][tables[name]["evaluator"].isin(evaluators)] for name in _BY_EVALUATOR},

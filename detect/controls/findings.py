@@ -39,6 +39,7 @@ def describe_fault(fault: Fault, results: LogResults) -> Row:
     return {
         "date": as_date(fault.alerted),
         "detectors": sorted(fault.alerts, key=lambda name: (fault.alerts[name], name != "tolerance")),
+        "first_failure": as_date(fault.alerts.get("tolerance")),
         "outcome": outcome,
         "outcomes": list(sizes),
         "side": None if other_sides else side,
@@ -97,8 +98,8 @@ def finding_rows(results: LogResults, usage: Usage) -> Iterator[tuple[Row, Fault
             )
 
 
-def doubts_about_control(fault: Fault, device: str, results: LogResults) -> tuple[bool, list[str]]:
-    """Whether another control on this device was steady meanwhile; and the devices on which its own moved too."""
+def doubts_about_control(fault: Fault, device: str, results: LogResults) -> tuple[bool, int]:
+    """Whether another control on this device was steady meanwhile; and on how many other devices its own moved too."""
     checks = results.comparisons[device].checks
     meanwhile = (checks.day >= fault.first) & (checks.day <= fault.last) & (checks.day[checks.opening] < fault.first)
     others = np.bincount(checks.control[meanwhile & ~np.isin(checks.control, list(fault.controls))])
@@ -114,7 +115,7 @@ def doubts_about_control(fault: Fault, device: str, results: LogResults) -> tupl
             for other in faults
         )
     ]
-    return bool(others.max(initial=0) >= _ENOUGH_TO_CLEAR), elsewhere
+    return bool(others.max(initial=0) >= _ENOUGH_TO_CLEAR), len(elsewhere)
 
 
 def _mean_of_the_furthest_way(sizes: np.ndarray) -> float:
