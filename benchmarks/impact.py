@@ -21,8 +21,8 @@ import evalqc
 from evalqc.detect.paper.gee import fit_gee
 from evalqc.detect.simulation.hearing_study import NO_RESPONSE, simulate_extract
 from evalqc.followup.actions import record_action
+from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.settings import load_study
-from evalqc.study.store.folder import Store
 from evalqc.study.store.manifest import REPORT_FILE
 from evalqc.study.store.run import Run
 from evalqc.tasks import detect, fit, ingest, pipeline
@@ -96,7 +96,7 @@ def _follow(scenario: Scenario, seed: int) -> Iterator[dict[str, Any]]:
         _simulate(scenario, seed).to_csv(Path(folder) / "extract.csv", index=False)
         if error := run_night(load_for_a_night(file), _steps, as_of=_YEARS_END).error:
             raise error
-        study, store, found = evalqc.open_study(file), Store.open_for_writing(load_study(file)), False
+        study, store, found = evalqc.open_study(file), ScreenedStore.open_for_writing(load_study(file)), False
         for case in study.cases().itertuples():
             is_device, is_person = case.device == _FAULTY_DEVICE, case.evaluator == _FAULTY_PERSON
             result = "device-fault" if is_device else "technique" if is_person and scenario.person_shift else None

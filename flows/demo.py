@@ -11,9 +11,9 @@ from evalqc.errors import SettingsError
 from evalqc.flows.launch import NIGHTLY_MODULES, call_nightly
 from evalqc.flows.runtime.server import orchestration
 from evalqc.followup.actions import record_action
-from evalqc.study.cases.case import read_cases
+from evalqc.study.cases.fold import read_cases
+from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.settings import Study, load_study
-from evalqc.study.store.folder import Store
 from evalqc.study.words import day, listing
 from evalqc.tasks.summary import Summary
 
@@ -67,7 +67,7 @@ def _night(study: Study, extract: pd.DataFrame, date: str, say: Say) -> Summary:
 
 
 def _repair(study: Study, say: Say) -> None:
-    store, today = Store.open(study), REPAIRED_ON
+    store, today = ScreenedStore.open(study), REPAIRED_ON
     for case in read_cases(store.ledger):
         if case.evaluator == FAULTS[0].audiologist:
             record_action(store, case.number, "acknowledge", today=today, by="simulated staff")

@@ -25,8 +25,8 @@ def paper_paragraph(settings: Study, exporter: Exporter, faults: Sequence[Affect
     period = f" from {day(days.min())} to {day(days.max())}" if len(days) else ""
     method = settings.detection.method
     participants = used["participant"].nunique()
-    is_affected = np.logical_or.reduce([np.zeros(len(measurements), bool), *(fault.shown for fault in faults)])
-    affected = measurements.loc[is_affected, "participant"].nunique()
+    shown = np.concatenate([np.empty(0, np.intp), *(fault.rows[fault.shown] for fault in faults)])
+    affected = measurements["participant"].take(shown).nunique()
     sentences = [
         f"The measurements of {counted(participants, noun)}, made by "
         f"{counted(used['evaluator'].nunique(), words.evaluator)}{period}, were monitored with evaluator-qc "

@@ -13,7 +13,11 @@ from evalqc.followup.alerts.planning import queue_trouble
 from evalqc.followup.recognition import Move, could_hold_moves, find_moves
 from evalqc.followup.repairs import declared_renames
 from evalqc.report.wording import Wording
-from evalqc.study.cases.case import Case, read_cases, repairs_by
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.comparison import is_alike
+from evalqc.study.cases.fold import read_cases
+from evalqc.study.cases.judgement import read_repairs
+from evalqc.study.cases.matching import overlaps
 from evalqc.study.store.artifacts import read_table
 from evalqc.study.store.manifest import Trouble
 from evalqc.study.store.names import NAMED_COLUMNS, Renames, rename_table, renames_since
@@ -58,7 +62,7 @@ def follow_names(run: Run, difference: Difference | None) -> None:
         is_widened = _widen_repairs(run, cases, [move for move in moves if not move.is_whole])
         if renames or is_widened:
             is_today = manifest.as_of == manifest.today
-            manifest.fixes = repairs_by(read_cases(ledger), manifest.as_of + dt.timedelta(days=is_today))
+            manifest.fixes = read_repairs(ledger, manifest.as_of + dt.timedelta(days=is_today))
             manifest.unchanged = False
     _tell(run, renames, moves, list(_lookalikes(names_before, names, moves)))
 
@@ -88,7 +92,8 @@ def _moves_of_the_absent(
     """A name may have changed while it was missing from the extract; the run that opened its case still knows it."""
     moves = list(found)
     for case in cases:
-        needed = {(case.subject.kind, case.subject.name), *(("outcome", o) for f in case.findings for o in f.outcomes)}
+        needed = {(column, name) for column, name in case.subject._asdict().items() if name}
+        needed |= {("outcome", outcome) for finding in case.findings for outcome in finding.outcomes}
         absent = {(column, name) for column, name in needed if name not in names[column]}
         absent -= {(move.column, move.old) for move in moves}
         try:
@@ -103,23 +108,26 @@ def _moves_of_the_absent(
 def _merge_duplicates(run: Run, before: list[Case]) -> None:
     """Close an unchecked case that was opened only because its subject went by a second name."""
     ledger, first_names = run.store.ledger, {case.number: case.subject for case in before}
-    kept: dict[Subject, Case] = {}
-    for case in read_cases(ledger):
-        if case.merged_into:
-            continue
-        other = kept.get(case.subject)
-        if other and first_names[other.number] != first_names[case.number] and _repeats(case, other):
-            ledger.append("case_merged", case=case.number, into=other.number, run_id=run.id, day=run.manifest.as_of)
+    kept: dict[Subject, list[Case]] = {}
+    for case in (case for case in read_cases(ledger) if not case.merged_into):
+        others = [
+            other for other in kept.get(case.subject, ()) if first_names[other.number] != first_names[case.number]
+        ]
+        if into := next((other for other in reversed(others) if _repeats(case, other)), None):
+            ledger.append("case_merged", case=case.number, into=into.number, run_id=run.id, day=run.manifest.as_of)
         else:
-            kept[case.subject] = case
+            kept.setdefault(case.subject, []).append(case)
 
 
 def _repeats(case: Case, earlier: Case) -> bool:
-    if case.state not in ("open", "acknowledged") or case.check_result:
+    if case.state == "closed" or case.check:
         return False
-    ended_on = earlier.repair.fixed_on if earlier.repair else earlier.settled_on if earlier.is_dismissed else None
-    starts = [finding.onset or finding.first_date for finding in case.findings]
-    return ended_on is None or all(start is None or start <= ended_on for start in starts)
+    answered_until = earlier.settled_on if earlier.is_dismissed else None
+    return all(
+        (now.start or dt.date.min) <= (answered_until or dt.date.max)
+        and any(is_alike(now, known) and overlaps(earlier, place, now) for place, known in enumerate(earlier.findings))
+        for now in case.findings
+    )
 
 
 def _widen_repairs(run: Run, cases: list[Case], partial_moves: list[Move]) -> bool:
@@ -129,7 +137,7 @@ def _widen_repairs(run: Run, cases: list[Case], partial_moves: list[Move]) -> bo
         for move in partial_moves
         for case in cases
         if case.subject == Subject(**{move.column: move.old})
-        and (heir := Subject(**{move.column: move.new})) not in case.also_repaired
+        and (heir := Subject(**{move.column: move.new})) not in case.subjects
     ]
     for case, heir in widened:
         run.store.ledger.append("case_widened", case=case.number, run_id=run.id, **heir._asdict())

@@ -9,7 +9,9 @@ import pandas as pd
 
 from evalqc.detect.arrays import Mask
 from evalqc.extract.names import loose
-from evalqc.study.cases.case import Case, read_cases, repairs_by
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.fold import read_cases
+from evalqc.study.cases.judgement import read_repairs
 from evalqc.study.hashing import hash_rows
 from evalqc.study.settings import Study
 from evalqc.study.store.artifacts import read_table
@@ -23,7 +25,7 @@ _VISIT = ["participant", "evaluator", "occasion"]
 
 def repairs_in_force(study: Study, ledger: Ledger, day: dt.date) -> list[Repair]:
     """Under the study file's aliases, even those that no run has seen yet."""
-    return repairs_by(read_cases(ledger, declared_renames(study, read_cases(ledger))), day)
+    return read_repairs(ledger, day, declared_renames(study, read_cases(ledger)))
 
 
 def declared_renames(study: Study, cases: Sequence[Case]) -> Renames:
@@ -33,10 +35,8 @@ def declared_renames(study: Study, cases: Sequence[Case]) -> Renames:
         aliases: dict[str, str] = getattr(study.columns, f"{column}_aliases", {})
         meant = {name.strip() for name in aliases.values()} - {""}
         chosen = {loose(name): name for name in meant} | {loose(old): new.strip() for old, new in aliases.items()}
-        names = {
-            subject.name for case in cases for subject in (case.subject, *case.also_repaired) if subject.kind == column
-        }
-        names |= {name for case in cases for row in case.rows for name in row.get(f"{column}s") or ()}
+        names = {subject.name for case in cases for subject in case.concerns if subject.kind == column}
+        names |= {name for case in cases for finding in case.findings for name in getattr(finding, f"{column}s")}
         # A name that an alias leads to stays: with A = "B" and B = "A", it would change every night.
         if changed := {name: chosen[loose(name)] for name in sorted(names - meant) if chosen.get(loose(name))}:
             renames[column] = changed
@@ -59,7 +59,8 @@ def made_before(repairs: Sequence[Repair], measurements: pd.DataFrame, runs: Pat
     for repair in repairs:
         theirs = made_by(measurements, repair.subject)
         if dated:
-            before |= theirs & (days <= pd.Timestamp(repair.fixed_on)).to_numpy()
+            is_within = (days <= pd.Timestamp(repair.fixed_on)) & ~(days < pd.Timestamp(repair.since))
+            before |= theirs & is_within.to_numpy()
         elif repair.last_run:
             earlier = rename_table(read_table(runs / repair.last_run, "measurements"), repair.renamed)
             earlier = earlier[made_by(earlier, repair.subject) & earlier["value"].notna()]

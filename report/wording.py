@@ -55,11 +55,13 @@ class Wording:
         return cls(distinct.pop() if len(distinct) == 1 else "", study.preset, units, study.alerts.checklist or ())
 
     def on(self, outcome: str, finding: Finding | None = None) -> Self:
-        """A case's `finding` keeps the unit that it was made in."""
-        unit = finding.unit_by_outcome.get(outcome) if finding else None
-        return replace(
-            self, unit=self.preset.shift_units.get(unit, unit) if unit else self.units.get(outcome, self.unit)
-        )
+        return replace(self, unit=(self.as_of(finding) if finding else self).units.get(outcome, self.unit))
+
+    def as_of(self, finding: Finding) -> Self:
+        """A case's finding keeps the units that it was made in."""
+        own = {name: self.preset.shift_units.get(unit, unit) for name, unit in finding.unit_by_outcome.items() if unit}
+        shared = own.get(finding.outcome, self.unit) if self.unit else ""
+        return replace(self, unit=shared, units={**self.units, **own})
 
     @property
     def evaluator(self) -> str:

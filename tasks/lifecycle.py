@@ -25,7 +25,8 @@ from evalqc.followup.alerts.planning import queue_case_alerts, queue_trouble
 from evalqc.followup.alerts.run_copy import deliver_and_keep
 from evalqc.followup.alerts.targets import target_doubts, target_problems
 from evalqc.report.run_pages import publish, publish_index, write_failure_report
-from evalqc.study.cases.case import read_cases, repairs_by
+from evalqc.study.cases.fold import runs_needed_by_cases
+from evalqc.study.cases.judgement import read_repairs
 from evalqc.study.privacy.redaction import public_settings, settings_changes
 from evalqc.study.settings import Study, load_study
 from evalqc.study.settings.loading import salvage_study
@@ -183,7 +184,7 @@ def start_run(store: Store, study: Study, as_of: dt.date | None, prefect_flow_ru
         versions=software_versions(),
         rule_version=RULE_VERSION,
         settings=public_settings(study),
-        fixes=repairs_by(read_cases(ledger), as_of or today + dt.timedelta(days=1)),
+        fixes=read_repairs(ledger, as_of or today + dt.timedelta(days=1)),
     )
     _record_settings(store, manifest)
     ledger.append(
@@ -325,7 +326,7 @@ def _share_unchanged_files(run: Run) -> None:
 
 def _apply_retention(run: Run) -> str | None:
     try:
-        pruning = plan_pruning(run.store, run.study.store, tonight=run.id)
+        pruning = plan_pruning(run.store, run.study.store, runs_needed_by_cases(run.store.ledger), tonight=run.id)
         prune_runs(run.store, pruning)
     except OSError as error:
         return f"Old runs could not be pruned: {error.strerror}. The next run tries again."

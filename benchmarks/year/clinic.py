@@ -16,7 +16,10 @@ from evalqc.errors import SettingsError
 from evalqc.followup.actions import record_action
 from evalqc.followup.exports.affected import Exporter
 from evalqc.followup.exports.retests import list_retests
-from evalqc.study.cases.case import DATA_ENTRY, Case, read_cases
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.check import DATA_ENTRY
+from evalqc.study.cases.fold import read_cases
+from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.settings import load_study
 from evalqc.study.store.folder import Store
 from evalqc.study.store.life import read_pauses
@@ -132,7 +135,7 @@ class Clinic:
         if self.lasting("study file is broken", day) or not self.file.with_name("qc").exists():
             return
         study = load_study(self.file)
-        store = Store.open_for_writing(study)
+        store = ScreenedStore.open_for_writing(study)
         if any(accident.last == day for accident in self.begun("old rows are removed on purpose", day)):
             with suppress(SettingsError):  # every run since was killed; the promises then show the stops that follow
                 accept_loss(store, study, "The pilot was taken out")

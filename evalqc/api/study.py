@@ -17,7 +17,6 @@ from evalqc.errors import SettingsError
 from evalqc.expectations.screening import USED, account_for
 from evalqc.extract.frames.source import names_in
 from evalqc.study.cases.case import read_cases
-from evalqc.study.cases.windows import whole_window
 from evalqc.study.settings import Study, load_study
 from evalqc.study.store.folder import Store
 from evalqc.study.words import listing
@@ -78,12 +77,12 @@ class OpenedStudy(Printable):
 
     def cases(self) -> pd.DataFrame:
         """A row for each case, closed ones too."""
-        from evalqc.followup.actions import current_findings
+        from evalqc.followup.latest import current_findings
         from evalqc.report.wording import Wording
 
         store, words, rows = Store.open(self._study), Wording.of(self._study), []
         for case in read_cases(store.ledger):
-            findings, window = current_findings(store, case), whole_window(case)
+            findings, window = current_findings(store, case), case.window
             rows.append(
                 {
                     "id": case.number,
@@ -94,7 +93,7 @@ class OpenedStudy(Printable):
                     "opened_on": case.opened_on,
                     "window_first": window.first,
                     "window_last": window.last,
-                    "fixed_on": case.repair and case.repair.fixed_on,
+                    "fixed_on": case.repaired_on,
                     "corrected_on": case.corrected_on,
                     "closed_on": case.closed_on,
                     "merged_into": case.merged_into,

@@ -40,12 +40,12 @@ def date_option(name: str, about: str) -> Any:
 
 
 def open_store(study_file: Path, *, writing: bool = False) -> tuple["Study", "Store"]:
+    from evalqc.study.privacy.screened_store import ScreenedStore
     from evalqc.study.settings import load_study
-    from evalqc.study.store.folder import Store
 
     study = load_study(study_file)
-    store = Store.open(study)
-    return study, Store.open_for_writing(study) if writing else store
+    store = ScreenedStore.open(study)
+    return study, ScreenedStore.open_for_writing(study) if writing else store
 
 
 def write_output(path: Path, text: str) -> None:

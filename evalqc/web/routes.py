@@ -11,8 +11,10 @@ from starlette.responses import Response
 
 from evalqc.errors import SettingsError
 from evalqc.followup.actions import StaleActionError
-from evalqc.followup.pages.case import ReadOnlyError, case_page, submit_form
+from evalqc.followup.pages.case import case_page, submit_form
+from evalqc.followup.pages.forms import ReadOnlyError
 from evalqc.followup.pages.home import Punctuality, home_page
+from evalqc.followup.pages.open_case import open_case_page, submit_report
 from evalqc.followup.pages.runs import report_page, runs_page
 from evalqc.followup.pages.subject import subject_page
 from evalqc.followup.pages.subjects import subjects_page
@@ -48,7 +50,8 @@ def _subject(kind: Kind, view: View, request: Request) -> str:
 
 
 def _case(view: View, request: Request) -> str:
-    return case_page(view, request.path_params["number"], done=request.query_params.get("done", ""))
+    query = request.query_params
+    return case_page(view, request.path_params["number"], done=query.get("done", ""), seen=query.get("seen", ""))
 
 
 def _act(view: View, request: Request, form: Mapping[str, str]) -> Response:
@@ -57,9 +60,20 @@ def _act(view: View, request: Request, form: Mapping[str, str]) -> Response:
         submit_form(view, number, form)
     except SettingsError as error:
         fresh = View(view.study, view.viewer, view.form_token)
-        status = {StaleActionError: 409, ReadOnlyError: 403}.get(type(error), 400)
-        return page(case_page(fresh, number, problem=str(error), form=form), status)
-    return redirect(f"{view.root}/cases/{number}?{urlencode({'done': form['action']})}")
+        return page(case_page(fresh, number, error=error, form=form), _status_of(error))
+    return redirect(f"{view.root}/cases/{number}?{urlencode({'done': form['action'], 'seen': form['version']})}")
+
+
+def _report_fault(view: View, request: Request, form: Mapping[str, str]) -> Response:
+    try:
+        number = submit_report(view, form)
+    except SettingsError as error:
+        return page(open_case_page(view, error=error, form=form), _status_of(error))
+    return redirect(f"{view.root}/cases/{number}?done=open")
+
+
+def _status_of(error: SettingsError) -> int:
+    return {StaleActionError: 409, ReadOnlyError: 403}.get(type(error), 400)
 
 
 def _sign_out(view: View, request: Request, form: Mapping[str, str]) -> Response:
@@ -71,10 +85,11 @@ def _sign_out(view: View, request: Request, form: Mapping[str, str]) -> Response
 READERS: dict[str, Reader] = {
     "/": _home,
     "/cases/{number:int}": _case,
+    "/cases/new": lambda view, request: open_case_page(view),
     "/report": lambda view, request: report_page(view, None),
     "/runs": lambda view, request: runs_page(view, request.query_params.get("page", "")),
     "/runs/{run}/report.html": lambda view, request: report_page(view, request.path_params["run"]),
     **{f"/{kind}s": functools.partial(_subjects, kind) for kind in get_args(Kind)},
     **{f"/{kind}": functools.partial(_subject, kind) for kind in get_args(Kind)},
 }
-WRITERS: dict[str, Writer] = {"/cases/{number:int}": _act, "/sign-out": _sign_out}
+WRITERS: dict[str, Writer] = {"/cases/{number:int}": _act, "/cases/new": _report_fault, "/sign-out": _sign_out}

@@ -7,7 +7,8 @@ from evalqc.errors import SettingsError
 from evalqc.followup.access import link_for
 from evalqc.followup.alerts.letters import Letter, Link
 from evalqc.followup.alerts.targets import Target
-from evalqc.study.cases.case import CHECK_RESULTS, Case
+from evalqc.study.cases.case import OVER, SETTLED, Case
+from evalqc.study.cases.check import CHECK_CHOICES
 from evalqc.study.cases.outbox import Alert, Message
 from evalqc.study.settings import Study
 from evalqc.study.store.folder import LATEST_REPORT
@@ -71,11 +72,11 @@ def _is_read_only(target: Target) -> bool:
 
 def _commands(case: Case, study_file: str) -> str:
     command = f"evalqc case {quote_argument(study_file)} {case.number}"
-    *results, last = CHECK_RESULTS
+    *results, last = CHECK_CHOICES
     close = f'To close the case:\n{command} close --why "..."'
     if case.state == "closed":
         return f"To see the case:\n{command}"
-    if case.is_put_right:
+    if case.status in (SETTLED, OVER):
         return close
     if case.cleared_on:
         return f'To record a correction:\n{command} corrected --why "..."\n{close}'

@@ -13,7 +13,8 @@ from evalqc.followup.alerts.messages import trouble_message
 from evalqc.followup.alerts.overtaking import overtaken_because, updates_for
 from evalqc.followup.alerts.routing import Routes
 from evalqc.followup.alerts.targets import Target, heartbeat_url
-from evalqc.study.cases.case import Case, read_cases
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.cases.outbox import Alert, read_alerts, withdraw_alert
 from evalqc.study.settings import Study
 from evalqc.study.settings.network import http_client

@@ -6,13 +6,13 @@ from typing import get_args
 import pandas as pd
 
 from evalqc.expectations.screening import USED
-from evalqc.followup.actions import current_findings
+from evalqc.followup.latest import current_findings
 from evalqc.followup.recipients import with_current_sites
-from evalqc.report.cards import case_status
-from evalqc.report.context import CaseView
 from evalqc.report.wording import Wording
-from evalqc.study.cases.case import Case, read_cases
+from evalqc.study.cases.case import ACKNOWLEDGED, OPEN, Case
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.cases.outbox import Message, queue_alert, read_alerts
+from evalqc.study.cases.status import describe_status
 from evalqc.study.settings.alerts import Recipient, Weekday
 from evalqc.study.store.history import read_runs
 from evalqc.study.store.life import read_pauses
@@ -55,8 +55,7 @@ def _digest(run: Run, rows: pd.DataFrame, limited: Recipient | None) -> Message:
     sections = {
         "Open:": [_open_line(run, case, words) for case in unclosed],
         "Closed this week:": [
-            f"Case {case.number}, {words.subject(*case.subject)}: {case_status(CaseView.of(case), today)}."
-            for case in closed
+            f"Case {case.number}, {words.subject(*case.subject)}: {describe_status(case)}." for case in closed
         ],
         "Paused:": [
             pause.describe() for pause in pauses if not (limited and pause.site) or limited.covers([pause.site])
@@ -73,13 +72,8 @@ def _digest(run: Run, rows: pd.DataFrame, limited: Recipient | None) -> Message:
 
 
 def _open_line(run: Run, case: Case, words: Wording) -> str:
-    progress = {
-        "open": "nobody has acknowledged it",
-        "acknowledged": f"acknowledged by {case.owner}",
-        "checked": "waiting for a repair" if case.is_confirmed else "nothing was found",
-    }[case.state]
-    if case.is_put_right or case.cleared_on:
-        progress = "repaired" if case.repair else "corrected" if case.corrected_on else "it no longer stands out"
+    whose_turn = {OPEN: "nobody has acknowledged it", ACKNOWLEDGED: f"acknowledged by {case.owner}"}
+    progress = whose_turn.get(case.status, case.status.words)
     days = (run.manifest.as_of - case.opened_on).days
     age = f"Open for {counted(days, 'day')}" if days > 0 else "Opened today"
     headline = words.headline(current_findings(run.store, case, run.manifest)[0])

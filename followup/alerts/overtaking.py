@@ -1,12 +1,13 @@
 """What has happened while an alert waited: it is withdrawn if that makes it false, and otherwise says so."""
 
-from evalqc.followup.actions import flagged_in
+from evalqc.followup.latest import findings_about
 from evalqc.report.wording import Wording
 from evalqc.study.cases.case import Case
+from evalqc.study.cases.matching import seen_again
 from evalqc.study.cases.outbox import Alert
 from evalqc.study.settings import Study
 from evalqc.study.store.folder import Store
-from evalqc.study.store.history import read_runs
+from evalqc.study.store.history import current_runs
 from evalqc.study.store.ledger import Entry
 from evalqc.study.words import day
 
@@ -36,9 +37,10 @@ def updates_for(alert: Alert, case: Case | None, store: Store, study: Study) -> 
     since = _entries_since(alert, case)
     if case.state == "acknowledged" and any(entry.data.get("action") == "acknowledge" for entry in since):
         sentences.append(f"The case has since been acknowledged by {case.owner}.")
-    if any(entry.kind == "renamed" or entry.data.get("changed") == "subject" for entry in since):
+    if any(entry.kind == "renamed" or entry.data.get("was_about") or entry.data.get("whose") for entry in since):
         sentences.append(f"The case is now about {Wording.of(study).subject(*case.subject)}.")
-    if alert.has_failed and alert.kind not in ("cleared", "confirmed") and _is_no_longer_flagged(alert, case, store):
+    is_of_a_flag = alert.kind not in ("cleared", "confirmed") and case.findings[0].kind.source != "staff"
+    if alert.has_failed and is_of_a_flag and _is_no_longer_flagged(alert, case, store):
         sentences.append("The latest run did not flag it, but the case is still open.")
     return sentences
 
@@ -65,9 +67,9 @@ def _entries_since(alert: Alert, case: Case) -> list[Entry]:
 
 
 def _is_no_longer_flagged(alert: Alert, case: Case, store: Store) -> bool:
-    for run in reversed(read_runs(store.ledger)):
+    for run in reversed(current_runs(store.ledger)):
         if run.run_id == alert.run_id:
             break
         if run.status in ("complete", "running") and (store.runs / run.run_id / "flags.parquet").exists():
-            return case.subject not in flagged_in(store, run.run_id)
+            return not seen_again(case, findings_about(store, case, run.run_id))
     return False

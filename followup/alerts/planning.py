@@ -1,14 +1,16 @@
 """Put into the outbox what staff have to hear, once."""
 
 import datetime as dt
+from collections import defaultdict
 from functools import partial
 
-from evalqc.followup.actions import current_findings
 from evalqc.followup.alerts.case_messages import case_message, confirmation_message
 from evalqc.followup.alerts.messages import all_clear_message, trouble_message
 from evalqc.followup.alerts.routing import Routes
-from evalqc.study.cases.case import NOTHING_FOUND, Case, read_cases
-from evalqc.study.cases.findings import findings_to_check
+from evalqc.followup.latest import current_findings, latest_run
+from evalqc.study.cases.case import CLEARED, Case
+from evalqc.study.cases.check import is_fault
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.cases.outbox import Alert, queue_alert, read_alerts, withdraw_alert
 from evalqc.study.settings import Study
 from evalqc.study.store.folder import Store
@@ -22,35 +24,59 @@ _STALENESS = ("extract_stale", "site_stale")
 
 def queue_case_alerts(run: Run) -> None:
     ledger, study, today = run.store.ledger, run.study, run.manifest.as_of
-    tonight, routes = findings_to_check(run.read), Routes(study)
+    routes = Routes(study)
     with ledger.writing():
-        alerts, cases = read_alerts(ledger), read_cases(ledger)
+        cases, sent_about = read_cases(ledger), defaultdict[int | None, list[Alert]](list)
+        for alert in read_alerts(ledger):
+            if alert.audience != "manager":
+                sent_about[alert.case].append(alert)
+        known_from = _start_of_last_run(run.store)
         for case in cases:
-            queue = partial(queue_alert, ledger, day=today, run_id=run.id, case=case.number)
-            sent = [alert for alert in alerts if alert.case == case.number and alert.audience != "manager"]
+            queue, sent = (
+                partial(queue_alert, ledger, day=today, run_id=run.id, case=case.number),
+                sent_about[case.number],
+            )
             if kind := _alert_due(case, sent, study, routes, today):
-                earlier, findings = cases[case.earlier - 1] if case.earlier else None, tonight.get(case.subject, ())
-                message = case_message(study, case, kind, tonight=findings, today=today, earlier=earlier, sent=sent)
+                message = case_message(
+                    study,
+                    case,
+                    kind,
+                    findings=current_findings(run.store, case, run.manifest),
+                    run_id=run.id,
+                    today=today,
+                    earlier=cases[case.earlier - 1] if case.earlier else None,
+                    sent=sent,
+                )
                 is_escalated = kind == "escalation" or (kind == "cleared" and any(a.kind == "escalation" for a in sent))
                 queue(message, kind=kind, audience="escalation" if is_escalated else "flags")
-            if _is_newly_confirmed(case, run):
+            if _is_newly_confirmed(case, study, known_from):
                 message = confirmation_message(study, case, current_findings(run.store, case, run.manifest))
                 queue(message, kind="confirmed", audience="manager")
 
 
-def _is_newly_confirmed(case: Case, run: Run) -> bool:
+def _start_of_last_run(store: Store) -> int:
+    """The number of its entry. Times would mislead after a run whose clock was wrong."""
+    run = latest_run(store)
+    return max(
+        (e.number for e in store.ledger.of_kind("run_started") if run and e.data["run_id"] == run.run_id), default=0
+    )
+
+
+def _is_newly_confirmed(case: Case, study: Study, since: int) -> bool:
     """With one list of targets and no pages, whoever typed the check is all the data manager that there is."""
-    checks = [entry for entry in case.entries if entry.kind == "case_action" and entry.data.get("finding")]
-    last_run, settings = last_complete_run(run.store.ledger), run.study.alerts
-    if not case.is_confirmed or (last_run and checks[-1].at < last_run.started_at):
+    checks = [entry for entry in case.entries if entry.data.get("finding") or entry.data.get("check")]
+    if not case.is_confirmed or checks[-1].number < since:
         return False
-    # Told once, unless the result was withdrawn in between.
-    doubts = [
-        e.number for e in case.entries if e.data.get("action") == "reopen" or e.data.get("finding") == NOTHING_FOUND
-    ]
-    if any(entry.data.get("kind") == "confirmed" and entry.number > max(doubts, default=0) for entry in case.entries):
-        return False
-    return bool(settings.failures_to or settings.recipients or checks[-1].data.get("signed_in_as"))
+    # Told once, unless the result was withdrawn in between, or the list has gained people.
+    for entry in reversed(case.entries):
+        data = entry.data
+        if data.get("kind") == "confirmed":
+            return False
+        is_withdrawal = data.get("action") == "reopen" or (data.get("finding") and not is_fault(data["finding"]))
+        if is_withdrawal or entry.kind == "case_widened" or (data.get("retests") or {}).get("added"):
+            break
+    is_from_a_page = any(entry.data.get("signed_in_as") for entry in checks if entry.number > since)
+    return bool(study.alerts.failures_to or study.alerts.recipients or is_from_a_page)
 
 
 def queue_trouble(store: Store, study: Study, kind: str, reason: str, *, day: dt.date, run_id: str | None) -> None:
@@ -89,10 +115,8 @@ def _could_end(alert: Alert) -> bool:
 
 
 def _alert_due(case: Case, earlier: list[Alert], study: Study, routes: Routes, today: dt.date) -> str | None:
-    if case.state == "closed" or case.is_dismissed or case.is_put_right:
-        return None
-    if case.cleared_on:
-        return case.owed_alert
+    if not case.status.is_chased:
+        return case.owed_alert if case.status.name == CLEARED.name else None
     if case.state == "open" and case.owed_alert:
         return case.owed_alert
     # One target that is down must not silence the others, but what nobody has got yet is not repeated.

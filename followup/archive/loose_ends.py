@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 
-from evalqc.report.cards import case_status
-from evalqc.report.context import CaseView
+from evalqc.errors import EvalqcError
+from evalqc.followup.exports.affected import Exporter
+from evalqc.followup.exports.coverage import sort_cases
 from evalqc.report.wording import Wording
-from evalqc.study.cases.case import Case, read_cases
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.cases.outbox import waiting_alerts
+from evalqc.study.cases.status import describe_status
 from evalqc.study.settings import Study
 from evalqc.study.store.folder import Store
 from evalqc.study.store.history import last_complete_run, read_runs
@@ -15,26 +18,46 @@ from evalqc.study.store.manifest import Manifest
 from evalqc.study.troubles import TROUBLE_KINDS
 from evalqc.study.words import counted, day, listing
 
+_DOUBTS = {
+    "incomplete": "its window ends after the last day that the last run saw, so a list of it may lack visits.",
+    "still_flagged": "its records were said to be corrected, but the last run still flagged it.",
+}
+
 
 def list_loose_ends(store: Store, study: Study) -> list[str]:
-    words, today, sentences = Wording.of(study), study.schedule.today(), []
+    words, sentences, doubted = Wording.of(study), [], _cases_in_doubt(store)
     for case in read_cases(store.ledger):
         name = f"Case {case.number}, {words.subject(*case.subject)}"
         if case.state != "closed":
-            sentences.append(f"{name}: {case_status(CaseView.of(case), today)}.")
+            sentences.append(f"{name}: {describe_status(case)}.")
         elif not (case.check_result or case.merged_into or case.followed_by):
             sentences.append(f"{name}, was closed with no check recorded.")
         if case.is_confirmed and not case.corrected_on and not exports_covering(store, case):
             sentences.append(f"{name}: no list of the affected measurements was made after its last check or repair.")
+        sentences += [f"{name}: {doubt}" for kind, doubt in _DOUBTS.items() if case.number in doubted.get(kind, ())]
     sentences += [f"An alert was never delivered: {alert.message.subject}" for alert in waiting_alerts(store.ledger)]
     return [*sentences, *_of_the_last_run(store, words)]
 
 
 def exports_covering(store: Store, case: Case) -> list[Entry]:
     """Of a confirmed case: those made since its window was last set."""
-    decided = max(entry.number for entry in case.entries if entry.data.get("finding") or entry.data.get("fixed_on"))
-    exports = [*store.ledger.of_kind("data_exported"), *(e for e in case.entries if e.data.get("action") == "export")]
+    decided = max(entry.number for entry in case.entries if _sets_the_window(entry))
+    whole = store.ledger.remember("exports", ("data_exported",), lambda: store.ledger.of_kind("data_exported"))
+    exports = [*whole, *(entry for entry in case.entries if entry.data.get("action") == "export")]
     return [entry for entry in exports if entry.number > decided]
+
+
+def _sets_the_window(entry: Entry) -> bool:
+    """Closing a case does not, unless that changed whom it lists."""
+    is_listed_anew = any((entry.data.get("retests") or {}).values()) or entry.kind in ("case_opened", "case_widened")
+    return bool(entry.data.get("finding") or entry.data.get("fixed_on") or is_listed_anew)
+
+
+def _cases_in_doubt(store: Store) -> dict[str, list[int]]:
+    try:
+        return sort_cases(Exporter(store, "latest"))
+    except EvalqcError:  # there is no complete run, or it is damaged, and the archive says so
+        return {}
 
 
 def _of_the_last_run(store: Store, words: Wording) -> Iterator[str]:

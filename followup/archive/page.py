@@ -2,7 +2,7 @@
 
 import datetime as dt
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from evalqc.errors import EvalqcError
@@ -12,17 +12,18 @@ from evalqc.followup.exports.affected import Exporter
 from evalqc.followup.exports.window_names import standing_faults
 from evalqc.followup.pages.history import tell_entry
 from evalqc.followup.paragraph import paper_paragraph
-from evalqc.report.cards import case_status
-from evalqc.report.context import CaseView
 from evalqc.report.methods import methods_paragraph
 from evalqc.report.run_pages import REPORT_TABLES, context_of
 from evalqc.report.templating import environment
 from evalqc.report.wording import Wording
-from evalqc.study.cases.case import CHECK_RESULTS, Case, read_cases, rows_in
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.check import CHECK_RESULTS
+from evalqc.study.cases.events import rows_in
 from evalqc.study.cases.findings import Finding
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.cases.narration import describe_target, narrate
 from evalqc.study.cases.outbox import Alert, read_alerts
-from evalqc.study.cases.windows import describe_window
+from evalqc.study.cases.status import describe_status, describe_window
 from evalqc.study.settings import Study, parse_study
 from evalqc.study.store.folder import Store
 from evalqc.study.store.history import RunRecord, last_complete_run, read_runs
@@ -107,18 +108,18 @@ def _case_record(
         else:
             steps.append(_Step(entry, tell_entry(entry, str) or f"{narrate(entry)}."))
 
-    def evidence(rows: list[dict[str, Any]]) -> str:
-        return " ".join(sentence for row in rows for sentence in words.evidence(Finding.from_row(row)))
+    def evidence(findings: Iterable[Finding]) -> str:
+        return " ".join(sentence for finding in findings for sentence in words.evidence(finding))
 
     return _CaseRecord(
         number=case.number,
         title=capitalised(words.subject(*case.subject)),
         sites=case.sites,
         opened_on=case.opened_on,
-        status=capitalised(case_status(CaseView.of(case), study.schedule.today())),
-        first_seen=evidence(rows_in(case.entries[0])),
-        last_seen=evidence(case.rows),
-        window=describe_window(case) if case.is_confirmed else None,
+        status=capitalised(describe_status(case)),
+        first_seen=evidence(map(Finding.from_row, rows_in(case.entries[0].data))),
+        last_seen=evidence(case.findings),
+        window=describe_window(case) if case.is_confirmed or case.is_intended else None,
         found=CHECK_RESULTS.get(case.check_result or ""),
         exports=exports_covering(store, case) if case.is_confirmed and not case.corrected_on else None,
         is_confirmed=case.is_confirmed,

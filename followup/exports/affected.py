@@ -1,36 +1,35 @@
 """Which measurements each case touches: all of them, or a refusal."""
 
+import copy
 import datetime as dt
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
-from evalqc.detect.arrays import Mask
+from evalqc.detect.arrays import Codes, Mask
 from evalqc.errors import SettingsError
-from evalqc.followup.actions import current_findings, find_case, flagged_in
-from evalqc.followup.comparison import began_since, were_changed
+from evalqc.expectations.screening import USABLE
+from evalqc.followup.changes import were_changed
 from evalqc.followup.exports.files import write_export
-from evalqc.followup.repairs import made_before, made_by
-from evalqc.study.cases.case import DATA_ENTRY, Case, latest_by_subject, read_cases
-from evalqc.study.cases.findings import Finding
-from evalqc.study.cases.windows import whole_window, windows_of
+from evalqc.followup.exports.marks import IndexedRows, Marker
+from evalqc.followup.latest import findings_about
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.check import DATA_ENTRY
+from evalqc.study.cases.findings import settings_of_outcome
+from evalqc.study.cases.fold import read_cases
+from evalqc.study.cases.judgement import left_out_by
+from evalqc.study.cases.matching import seen_again
 from evalqc.study.store.artifacts import read_table
 from evalqc.study.store.folder import Store
-from evalqc.study.store.history import RunRecord, find_run, last_complete_run, read_runs
+from evalqc.study.store.history import RunRecord, current_runs, find_run, last_complete_run
 from evalqc.study.store.manifest import Manifest
 from evalqc.study.store.names import rename_table, renames_since
-from evalqc.study.store.repairs import Repair
 from evalqc.study.store.verification import verify_run
-from evalqc.study.subject import Subject
 from evalqc.study.words import counted, day, listing
-
-_MISSING = "missing"  # the one pattern that lies in the blanks
 
 _COLUMNS = [
     *("source_file", "source_row", "participant", "evaluator", "device", "date", "occasion"),
@@ -40,15 +39,17 @@ _COLUMNS = [
 
 @dataclass(frozen=True)
 class Affected:
-    """A case's measurements: those `within` its window, and of those the ones in which it has `shown`.
+    """A case's measurements: `rows` are their positions, and the other arrays have an element for each.
 
-    The `uncertain` count as faulty only because the window's start or end is an estimate.
+    In the `shown` the fault was seen. The `uncertain` count as faulty only because the window's start or end is an
+    estimate. `spell` is as in `Marks`.
     """
 
     case: Case
-    within: Mask
+    rows: Codes
     shown: Mask
     uncertain: Mask
+    spell: Codes
     is_corrected: bool
 
     @property
@@ -68,7 +69,15 @@ class Exporter:
         self.run = _choose_run(store, run_name)
         self._manifest = verify_run(store, self.run)
         self.measurements = self.read(self.run.run_id, "measurements")
-        self._earlier_rows: dict[str, pd.DataFrame] = {}
+        self._measured, self._marker = IndexedRows(self.measurements), Marker(store, self.cases)
+        self._earlier: dict[str, IndexedRows] = {}
+
+    def with_case(self, case: Case) -> Self:
+        """As it would be if that case, which may be a new one, stood so."""
+        other = copy.copy(self)
+        other.cases = [*self.cases[: case.number - 1], case, *self.cases[case.number :]]
+        other._marker = Marker(self.store, other.cases)
+        return other
 
     def read(self, run_id: str, table: str) -> pd.DataFrame:
         """Under today's names."""
@@ -78,101 +87,87 @@ class Exporter:
         return (self.store.runs / run_id / f"{table}.parquet").exists()
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """The run's."""
+        return self._manifest.settings
+
+    @cached_property
+    def dispositions(self) -> pd.Series:
+        return self.read(self.run.run_id, "dispositions")["disposition"]
+
+    @cached_property
+    def is_usable(self) -> Mask:
+        return self.dispositions.isin(USABLE).to_numpy()
+
+    @property
     def has_participants(self) -> bool:
-        return self._manifest.settings["columns"]["participant"] is not None
+        return self.settings["columns"]["participant"] is not None
 
     @property
     def event_outcomes(self) -> list[str]:
         renamed = renames_since(self.store.ledger, self.run.run_id).get("outcome", {})
-        return [
-            renamed.get(name, name) for name, each in self._manifest.settings["outcomes"].items() if each.get("kind")
-        ]
+        events = (name for name in self.settings["outcomes"] if settings_of_outcome(self.settings, name).get("kind"))
+        return [renamed.get(name, name) for name in events]
 
     def affected_by(self, case: Case, since: dt.date | None = None) -> Affected:
-        findings, rows = current_findings(self.store, case), self.measurements
-        within, shown, likely = self._mark(rows, case, findings, since)
-        is_corrected = self.is_corrected(case)
-        uncertain = within & ~likely & (case.is_confirmed and not is_corrected)
-        affected = Affected(case, within, shown, uncertain, is_corrected)
+        marks, is_corrected = self._marker.mark(self._measured, case, since), self.is_corrected(case)
+        uncertain = ~marks.likely & (case.is_confirmed and not is_corrected)
+        affected = Affected(case, marks.rows, marks.shown, uncertain, marks.spell, is_corrected)
         if affected.is_fault and not self._is_chosen:
-            self._check_is_current(case, findings)
-            self._check_nothing_is_lost(case, findings, since, rows[within])
+            self._refuse_if_outdated(case)
+            self._refuse_if_rows_are_lost(case, since, self.measurements.take(marks.rows))
         return affected
 
     def is_corrected(self, case: Case) -> bool:
         """By the record, or for an entry error that was only closed, by the values: they changed, and the flag went."""
         if case.corrected_on:
             return True
-        if case.check_result != DATA_ENTRY or case.state != "closed" or case.repair or self.still_shows(case):
+        if case.check_result != DATA_ENTRY or case.state != "closed" or left_out_by(case) or self.still_shows(case):
             return False
         if not self.has(opened_by := case.entries[0].data["run_id"], "measurements"):
             return False
-        then = self._rows_of_cases(opened_by)
-        return were_changed(case, then, self.measurements, has_participants=self.has_participants)
+        then, now = (
+            each.rows.take(each.positions_of([case.subject])) for each in (self._of_run(opened_by), self._measured)
+        )
+        return were_changed(case, then, now, has_participants=self.has_participants)
 
     def still_shows(self, case: Case) -> bool:
-        """Whether this run has one of the case's findings, in the case's own days, and no later case has it."""
-        if latest_by_subject(self.cases).get(case.subject) is not case:
-            return False
-        last, patterns = whole_window(case).last, {finding.pattern for finding in case.findings}
-        findings = map(Finding.from_row, self._flagged.get(case.subject, ()))
-        return any(now.pattern in patterns and not began_since(now, last) for now in findings)
+        """Whether this run has one of the case's findings, and no later case has taken that over."""
+        return not case.cleared_on and bool(seen_again(case, findings_about(self.store, case, self.run.run_id)))
+
+    def may_lack_visits(self, case: Case) -> bool:
+        """Whether the run has seen nothing of the last day of the case's window."""
+        return case.window.last is not None and case.has_dates and self._seen_until < case.window.last
 
     @cached_property
-    def _flagged(self) -> dict[Subject, list[dict[str, Any]]]:
-        return flagged_in(self.store, self.run.run_id)
+    def _seen_until(self) -> dt.date:
+        days = self.measurements["date"]
+        latest = days[days <= pd.Timestamp(self._manifest.today)].max()
+        # A night's run has the visits of the day before.
+        as_of = min(self._manifest.as_of, self._manifest.today - dt.timedelta(days=1))
+        return as_of if pd.isna(latest) else max(as_of, latest.date())
 
-    def _mark(
-        self, rows: pd.DataFrame, case: Case, findings: Sequence[Finding], since: dt.date | None
-    ) -> tuple[Mask, Mask, Mask]:
-        """Which rows lie within the window, which of those showed the fault, and which lie within its likely days."""
-        theirs: Mask = np.logical_or.reduce([made_by(rows, subject) for subject in case.subjects])
-        if not (since or case.began):
-            earlier = [c.repair for c in self.cases[: case.number - 1] if c.repair and c.subject == case.subject]
-            theirs &= ~made_before(earlier, rows, self.store.runs)
-        marks, own, windows = np.zeros((3, len(rows)), bool), rows[theirs], windows_of(case)
-        for finding in findings:
-            window = windows[finding.pattern]
-            touched = own["value"].isna() if finding.pattern == _MISSING else own["value"].notna()
-            within = touched.to_numpy() & self._between(own, case, since or window.first, window.last)
-            outcomes = own["outcome"].isin(finding.outcomes) if finding.outcomes else own["outcome"].notna()
-            shown = (outcomes & (finding.side is None or own["side"] == finding.side)).to_numpy()
-            likely = self._between(own, case, since or window.likely_first, window.likely_last)
-            marks[:, theirs] |= [within, within & shown, within & likely]
-        return marks[0], marks[1], marks[2]
+    @cached_property
+    def _outcomes(self) -> set[str]:
+        return set(self.measurements["outcome"].unique())
 
-    def _between(self, rows: pd.DataFrame, case: Case, first: dt.date | None, last: dt.date | None) -> Mask:
-        """Without dates, what the last run had read when the case was repaired, corrected or closed."""
-        between = ~(rows["date"] < pd.Timestamp(first)).to_numpy()
-        run_id = case.repair.last_run if case.repair else case.last_run
-        if last is None or not (run_id or case.has_dates):
-            return between
-        renamed = renames_since(self.store.ledger, run_id)
-        ends = [
-            Repair(case=case.number, **subject._asdict(), fixed_on=last, last_run=run_id, renamed=renamed)
-            for subject in case.subjects
-        ]
-        return between & made_before(ends, rows, self.store.runs)
-
-    def _check_is_current(self, case: Case, findings: Sequence[Finding]) -> None:
-        if case.repair and self._manifest.today < case.repair.fixed_on:
+    def _refuse_if_outdated(self, case: Case) -> None:
+        if case.window.last and self._manifest.today < case.window.last:
             raise SettingsError(
-                f"The last complete run read the extract on {day(self._manifest.today)}, before the repair in case "
-                f"{case.number}, and may lack measurements. Run the check first, or add `--run latest` to go without."
+                f"The last complete run read the extract on {day(self._manifest.today)}, before the fault in case "
+                f"{case.number} ended, and may lack measurements. Run the check first, or add `--run latest` to go "
+                "without."
             )
-        outcomes = set(self.measurements["outcome"].unique())
-        if gone := sorted({outcome for finding in findings for outcome in finding.outcomes} - outcomes):
+        if gone := sorted({outcome for finding in case.findings for outcome in finding.outcomes} - self._outcomes):
             raise SettingsError(
                 f"Case {case.number} showed in {listing(gone)}, which the last run no longer has. Put that back in "
                 "the study file and run the check, or name an earlier run with --run."
             )
 
-    def _check_nothing_is_lost(
-        self, case: Case, findings: Sequence[Finding], since: dt.date | None, found: pd.DataFrame
-    ) -> None:
+    def _refuse_if_rows_are_lost(self, case: Case, since: dt.date | None, found: pd.DataFrame) -> None:
         for run_id in self._fullest_runs(case):
-            rows = self._rows_of_cases(run_id)
-            then = rows[self._mark(rows, case, findings, since)[0]]
+            earlier = self._of_run(run_id)
+            then = earlier.rows.take(self._marker.mark(earlier, case, since).rows)
             if self.has_participants:
                 lost = int((_visits_by_participant(then).sub(_visits_by_participant(found), fill_value=0) > 0).sum())
                 what = f"visits of {counted(lost, 'participant')}"
@@ -186,29 +181,30 @@ class Exporter:
                     "were removed or corrected on purpose, add `--run latest`."
                 )
 
-    def _rows_of_cases(self, run_id: str) -> pd.DataFrame:
-        """Kept, since every case may ask for the same runs."""
-        if run_id not in self._earlier_rows:
-            rows = self.read(run_id, "measurements")
-            subjects = {subject for case in self.cases for subject in case.subjects}
-            self._earlier_rows[run_id] = rows[np.logical_or.reduce([made_by(rows, subject) for subject in subjects])]
-        return self._earlier_rows[run_id]
+    def _of_run(self, run_id: str) -> IndexedRows:
+        """The rows of every case's subjects. They are kept, since many cases ask for the same runs."""
+        if run_id not in self._earlier:
+            every = IndexedRows(self.read(run_id, "measurements"))
+            positions = every.positions_of({subject for case in self.cases for subject in case.subjects})
+            self._earlier[run_id] = IndexedRows(every.rows.take(positions))
+        return self._earlier[run_id]
 
     def _fullest_runs(self, case: Case) -> list[str]:
         """The case's own runs, and each that came just before a loss of rows; latest first."""
         entries = [entry for entry in case.entries if entry.data.get("evidence")]
         wanted = {entry.data.get("run_id") or entry.data["last_run"] for entry in entries}
         wanted |= {run_id for run_id, lost_at in self._losses.items() if lost_at > case.entries[0].at}
-        return [run.run_id for run in reversed(self._kept_runs) if run.run_id in wanted - {self.run.run_id}]
+        kept = [run_id for run_id in wanted - {self.run.run_id} if run_id in self._kept_runs]
+        return sorted(kept, key=lambda run_id: self._kept_runs[run_id].started_at, reverse=True)
 
     @cached_property
-    def _kept_runs(self) -> list[RunRecord]:
-        sealed = [run for run in read_runs(self.store.ledger) if run.manifest_sha256]
-        return [run for run in sealed if self.has(run.run_id, "measurements")]
+    def _kept_runs(self) -> dict[str, RunRecord]:
+        sealed = [run for run in current_runs(self.store.ledger) if run.manifest_sha256]
+        return {run.run_id: run for run in sealed if self.has(run.run_id, "measurements")}
 
     @cached_property
     def _losses(self) -> dict[str, dt.datetime]:
-        pairs = itertools.pairwise(run for run in self._kept_runs if run.status == "complete")
+        pairs = itertools.pairwise(run for run in self._kept_runs.values() if run.status == "complete")
         return {run.run_id: following.started_at for run, following in pairs if self._has_lost_rows(run, following)}
 
     def _has_lost_rows(self, run: RunRecord, following: RunRecord) -> bool:
@@ -231,20 +227,21 @@ def _choose_run(store: Store, name: str | None) -> RunRecord:
 
 
 def export_case(
-    store: Store, number: int, output: Path, *, since: dt.date | None = None, run: str | None = None
-) -> int:
-    """Write every measurement in the case's window; `shift_seen` marks the outcomes and side that showed it."""
-    case = find_case(store, number)
+    store: Store, case: Case, output: Path, *, since: dt.date | None = None, run: str | None = None
+) -> tuple[int, bool]:
+    """Write every measurement in the case's window. Returns their number, and whether the run may lack some."""
+    number = case.number
     if not case.is_confirmed:
         raise SettingsError(f"Case {number} has no confirmed fault. Record the check first, with its --finding.")
     exporter = Exporter(store, run)
-    affected, measurements = exporter.affected_by(case, since), exporter.measurements
-    rows = measurements[_COLUMNS].assign(shift_seen=affected.shown, case=number, finding=case.check_result)
-    if measurements["site"].notna().any():
-        rows["site"] = measurements["site"]
-    rows = rows.assign(window_uncertain=affected.uncertain, corrected=affected.is_corrected)[affected.within]
+    affected = exporter.affected_by(case, since)
+    within = exporter.measurements.take(affected.rows)
+    rows = within[_COLUMNS].assign(shift_seen=affected.shown, case=number, finding=case.check_result)
+    if exporter.measurements["site"].notna().any():
+        rows["site"] = within["site"]
+    rows = rows.assign(window_uncertain=affected.uncertain, corrected=affected.is_corrected)
     digest = write_export(store, rows, output)
     store.ledger.append(
         "case_action", case=number, action="export", run_id=exporter.run.run_id, rows=len(rows), sha256=digest
     )
-    return len(rows)
+    return len(rows), exporter.may_lack_visits(case)

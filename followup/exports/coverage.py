@@ -1,12 +1,13 @@
 """What an export has made of each case, so that none is left out in silence."""
 
 from evalqc.followup.exports.affected import Exporter
-from evalqc.study.cases.case import NOTHING_FOUND
-from evalqc.study.cases.windows import whole_window
+from evalqc.study.cases.check import NOTHING_FOUND
 
 _LABELS = {
     "confirmed": "Cases with a confirmed fault",
     "unrepaired": "Not yet repaired, so more may follow",
+    "incomplete": "Warning: the window ends after the last day that this run saw. Run the check and export again",
+    "intended": "Changes that were meant, so nobody is retested",
     "corrected": "Left out, since their records were corrected",
     "still_flagged": "Warning: recorded as corrected, but still flagged in this run. Run the check and export again",
     "unchecked": "Not yet checked, so not counted as faults",
@@ -24,12 +25,14 @@ def sort_cases(exporter: Exporter) -> dict[str, list[int]]:
         is_fault = case.is_confirmed and not is_corrected
         kinds = {
             "confirmed": is_fault,
-            "unrepaired": is_fault and whole_window(case).last is None,
+            "unrepaired": is_fault and not case.has_ended,
+            "incomplete": is_fault and exporter.may_lack_visits(case),
             "corrected": is_corrected,
             "still_flagged": is_corrected and exporter.still_shows(case),
             "unchecked": is_unchecked and case.state != "closed",
             "closed_unchecked": is_unchecked and case.state == "closed",
             "nothing_found": case.check_result == NOTHING_FOUND,
+            "intended": case.is_intended,
             "merged": case.merged_into is not None,
         }
         for kind in filter(kinds.get, kinds):

@@ -1,10 +1,13 @@
 """The retest list: one row for each participant whom a confirmed fault touched, over all cases."""
 
+import numpy as np
 import pandas as pd
 
-from evalqc.errors import SettingsError
+from evalqc.errors import EvalqcError, SettingsError
 from evalqc.followup.exports.affected import Exporter
 from evalqc.followup.exports.coverage import describe_cases, sort_cases
+from evalqc.study.cases.case import Case
+from evalqc.study.store.folder import Store
 
 _LISTS = {
     "site": "site",
@@ -26,18 +29,10 @@ def list_retests(exporter: Exporter) -> pd.DataFrame:
         raise SettingsError(
             "A retest list needs participant ids. Set `participant` under [columns], and run the check."
         )
-    confirmed = [exporter.affected_by(case) for case in exporter.cases if case.is_confirmed]
-    if not confirmed:
+    if not any(case.is_confirmed for case in exporter.cases):
         refusal = "No case has a confirmed fault, so nobody needs a retest yet. Record the checks first."
         raise SettingsError(" ".join([refusal, *describe_cases(sort_cases(exporter))]))
-    measurements = exporter.measurements
-    rows = pd.concat(
-        measurements.assign(case=each.case.number, check_result=each.case.check_result, uncertain=each.uncertain)[
-            each.shown & each.is_fault
-        ]
-        for each in confirmed
-    )
-    rows = rows[rows["participant"].notna()].sort_values("date", kind="stable")
+    rows = _faulty_rows(exporter).sort_values("date", kind="stable")
     if rows.empty:
         return pd.DataFrame(columns=_COLUMNS)
     rows["day"] = rows["date"].dt.strftime("%Y-%m-%d")
@@ -53,15 +48,58 @@ def list_retests(exporter: Exporter) -> pd.DataFrame:
             texts.setdefault(participant, []).append(str(item))
         retests[name] = pd.array(["; ".join(texts.get(key, ())) or None for key in retests.index], dtype="string")
     retests["window_uncertain"] = rows.groupby("participant", observed=True)["uncertain"].all()
-    retests["measured_again_on"] = _measured_again(once, measurements.drop(once.index))
+    retests["measured_again_on"] = _measured_again(once, _sound_rows(exporter, rows))
     return retests.reset_index()[_COLUMNS].sort_values(["site", "first_date"], kind="stable")
 
 
-def _measured_again(affected: pd.DataFrame, unaffected: pd.DataFrame) -> pd.Series:
+def count_retests(exporter: Exporter) -> dict[int, tuple[int, int]]:
+    """For each case that lists anyone: the participants affected, and how many of them have been measured again."""
+    rows = _faulty_rows(exporter)
+    if rows.empty or not exporter.has_participants:
+        return {}
+    again = _measured_again(rows, _sound_rows(exporter, rows), by=("case", "participant")).groupby("case")
+    return {int(number): (len(days), int(days.notna().sum())) for number, days in again}
+
+
+def count_changes(store: Store, changed: Case) -> dict[str, int] | None:
+    """How many the list gains and loses once a case stands as `changed`; None if no list can be made."""
+    try:
+        exporter = Exporter(store, "latest")
+        if not exporter.has_participants:
+            return None
+        before, after = (set(_faulty_rows(each)["participant"]) for each in (exporter, exporter.with_case(changed)))
+    except EvalqcError:  # a damaged run must not keep staff from recording what they found
+        return None
+    return {"added": len(after - before), "removed": len(before - after)}
+
+
+def _faulty_rows(exporter: Exporter) -> pd.DataFrame:
+    """A row for each measurement and each confirmed fault that showed in it."""
+    confirmed = (exporter.affected_by(case) for case in exporter.cases if case.is_confirmed)
+    faults = [affected for affected in confirmed if affected.is_fault]
+    if not faults:
+        return exporter.measurements[:0]
+    counts = [np.count_nonzero(each.shown) for each in faults]
+    rows = exporter.measurements.take(np.concatenate([each.rows[each.shown] for each in faults])).assign(
+        case=np.repeat([each.case.number for each in faults], counts),
+        check_result=np.repeat([str(each.case.check_result) for each in faults], counts),
+        uncertain=np.concatenate([each.uncertain[each.shown] for each in faults]),
+    )
+    return rows[rows["participant"].notna()]
+
+
+def _sound_rows(exporter: Exporter, faulty: pd.DataFrame) -> pd.DataFrame:
+    """A measurement that validation set aside is no retest."""
+    return exporter.measurements[exporter.is_usable & ~exporter.measurements.index.isin(faulty.index)]
+
+
+def _measured_again(
+    affected: pd.DataFrame, unaffected: pd.DataFrame, by: tuple[str, ...] = ("participant",)
+) -> pd.Series:
     """The day by which all that was affected in a participant had been measured anew, outside any confirmed fault."""
-    keys = ["participant", "outcome", "side"]
-    needed = affected.groupby(keys, observed=True, dropna=False)["date"].max().rename("affected_on").reset_index()
+    keys, slots = ["participant", "outcome", "side"], [*by, "outcome", "side"]
+    needed = affected.groupby(slots, observed=True, dropna=False)["date"].max().rename("affected_on").reset_index()
     later = needed.merge(unaffected.loc[unaffected["value"].notna(), [*keys, "date"]], on=keys, how="left")
     later["date"] = later["date"].where(later["date"] > later["affected_on"])
-    first = later.groupby(keys, observed=True, dropna=False)["date"].min()
-    return first.groupby("participant", observed=True).max(skipna=False)
+    first = later.groupby(slots, observed=True, dropna=False)["date"].min()
+    return first.groupby(list(by), observed=True).max(skipna=False)

@@ -22,7 +22,7 @@ def name_windows(faults: Sequence[Affected], row_of: Codes, rows: int) -> pd.Ser
     """
     names = np.full(rows, "", dtype=object)
     for fault in faults:
-        within, uncertain = (np.unique(row_of[mask & (row_of >= 0)]) for mask in (fault.within, fault.uncertain))
+        within, uncertain = (np.setdiff1d(row_of[rows], -1) for rows in (fault.rows, fault.rows[fault.uncertain]))
         names[within] += f"; case {fault.case.number}"
         names[uncertain] += " (uncertain)"
     return pd.Series(names, dtype="str").str.removeprefix("; ").replace("", None)

@@ -2,29 +2,40 @@
 
 import datetime as dt
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from evalqc.errors import SettingsError
-from evalqc.followup.actions import age_of_figures, allowed_actions, current_findings, current_rows, record_action
-from evalqc.followup.alerts.case_messages import meanwhile
-from evalqc.followup.pages.history import history_of
+from evalqc.followup.actions import record_action
+from evalqc.followup.alerts.case_messages import action_for, meanwhile
+from evalqc.followup.latest import age_of_figures, current_findings
+from evalqc.followup.pages.forms import (
+    LONGEST,
+    NOT_CHECKED,
+    Problem,
+    ReadOnlyError,
+    marking_texts,
+    options_for,
+    read_step,
+    value_of,
+)
+from evalqc.followup.pages.history import history_of, tell_entry
 from evalqc.followup.pages.view import View
-from evalqc.report.cards import call_to_action, case_status
 from evalqc.report.closeup import CLOSEUP_TABLES, Closeup, closeup_of
-from evalqc.report.context import CaseView
-from evalqc.study.cases.case import CHECK_RESULTS, DATA_ENTRY, Case
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.check import CHECK_CHOICES, NOTHING_FOUND, is_fault
 from evalqc.study.cases.findings import Finding
-from evalqc.study.cases.windows import describe_window
-from evalqc.study.store.folder import Store
+from evalqc.study.cases.narration import describe_retest_change, describe_withdrawal
+from evalqc.study.cases.status import describe_status, describe_window
+from evalqc.study.cases.steps import DECISIONS, StepError, offered_steps
+from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.store.names import rename_table, renames_since
+from evalqc.study.subject import WHOLE_STUDY, Subject
 from evalqc.study.words import capitalised
 
-LONGEST = {"why": 2000, "by": 100}  # characters
-
-_NOT_CHECKED = "not-checked"
 _TONES = {"open": "flag", "acknowledged": "watch", "checked": "watch", "closed": "checked"}
 _CONFIRMATIONS = {
+    "open": "The fault is recorded.",
     "acknowledge": "Acknowledged. Come back here to record what the check finds.",
     "note": "The note is recorded.",
     "check": "The check is recorded.",
@@ -33,10 +44,6 @@ _CONFIRMATIONS = {
     "close": "The case is closed.",
     "reopen": "The case is open again.",
 }
-
-
-class ReadOnlyError(SettingsError):
-    """The viewer may record nothing on this case."""
 
 
 class CaseLine(NamedTuple):
@@ -56,101 +63,145 @@ def line_of(view: View, case: Case) -> CaseLine:
         tone=_TONES[case.state],
         title=capitalised(view.wording.subject(*case.subject)),
         headline=capitalised(headlines),
-        status=capitalised(case_status(CaseView.of(case), view.today)),
+        status=capitalised(describe_status(case)),
         owner=case.owner and view.masked(case.owner),
         sites=[site for site in case.sites if view.viewer.covers([site])],
     )
 
 
 def case_page(
-    view: View, number: int, *, done: str = "", problem: str = "", form: Mapping[str, str] | None = None
+    view: View,
+    number: int,
+    *,
+    done: str = "",
+    seen: str = "",
+    error: SettingsError | None = None,
+    form: Mapping[str, str] | None = None,
 ) -> str:
-    """`done` is the action just recorded. After a `problem`, the `form` comes back as it was typed."""
-    case = view.case(number)
-    rows = current_rows(view.store, case)
-    findings, may_record = [_finding(view, row) for row in rows], view.viewer.may_record(case.sites)
+    """`done` is the step just recorded, from a page that showed the version `seen`.
+
+    After an `error`, the `form` comes back as it was typed.
+    """
+    case, typed = view.case(number), defaultdict(str, form or {})
+    findings, may_record = _findings(view, case), view.viewer.may_record(case.sites)
     same_subject = [other for other in view.cases if other.subject == case.subject]
-    repairs = [other.repair.fixed_on for other in same_subject if other.repair and other.number <= number]
-    is_done = any(entry.data.get("action") == done for entry in case.entries)
+    repairs = [other.repaired_on for other in same_subject if other.repaired_on and other.number <= number]
+    is_lasting = not (case.cleared_on or all(each.until for each in findings))
+    allowed = offered_steps(case) if may_record else []
     return view.render(
         "case.html",
         case=case,
         line=line_of(view, case),
-        action=call_to_action(view.wording, min(findings, key=lambda finding: finding.until is not None)),
+        action=action_for(view.wording, case, min(findings, key=lambda finding: finding.until is not None)),
         gists=[view.wording.gist(finding) for finding in findings],
         age_of_figures=age_of_figures(view.store, case),
         window=describe_window(case),
-        closeups=[_closeup(view, row, repairs) for row in rows],
-        meanwhile=not (case.cleared_on or all(finding.until for finding in findings)) and meanwhile(view.study),
-        allowed=allowed_actions(view.store, case) if may_record else [],
-        next_step=_next_step(case, findings) if may_record else None,
-        not_checked=_NOT_CHECKED,
-        results=CHECK_RESULTS,
+        closeups=[_closeup(view, finding, repairs) for finding in findings],
+        meanwhile=is_lasting and not view.end and meanwhile(view.study),
+        allowed=allowed,
+        next_step=case.status.next_step if may_record else None,
+        not_checked=NOT_CHECKED,
+        results=CHECK_CHOICES,
+        subjects=options_for(_choices(view, case, findings), view.wording),
+        recorded=_recorded(case),
+        passing_since=_suggested_repair(findings),
         history=history_of(view, case),
         other_cases=[line_of(view, other) for other in same_subject if other.number != number],
-        has_history=case.evaluator is not None and not view.has_cases_elsewhere(case.subject),
-        confirmation=_CONFIRMATIONS.get(done) if is_done else None,
-        problem=problem,
-        typed=defaultdict(str, form or {}),
+        confirmation=_confirmation(case, done),
+        notes_meanwhile=_notes_meanwhile(view, case, typed["version"] or seen, done),
+        problem=error and Problem(error),
+        typed=typed,
         longest=LONGEST,
     )
 
 
 def submit_form(view: View, number: int, form: Mapping[str, str]) -> None:
-    """Raises SettingsError, in words for the page, if nothing was recorded."""
-    if not view.viewer.may_record(view.case(number).sites):
-        raise ReadOnlyError("You may read these pages, but not record anything. Ask the study’s data manager.")
-    texts = {name: form.get(name, "").replace("\r\n", "\n") for name in LONGEST}
-    for name, text in texts.items():
-        if len(text) > LONGEST[name]:
-            raise SettingsError(f"That text is too long. Keep it to {LONGEST[name]:,} characters.")
-    version = form.get("version", "")
-    if not (version.isascii() and version.isdigit() and len(version) < 16):
-        raise SettingsError("The form was incomplete. Fill it in again below.")
-    record_action(
-        Store.open_for_writing(view.study),
-        number,
-        form.get("action", ""),
-        today=view.today,
-        by=" ".join(texts["by"].split()),
-        why=texts["why"],
-        on=_read_day(form.get("on", "")),
-        finding=None if form.get("result") in ("", _NOT_CHECKED) else form.get("result"),
-        began=_read_day(form.get("began", "")),
-        ended=_read_day(form.get("ended", "")),
-        fixed_on=_read_day(form.get("repaired_on", "")),
-        signed_in_as=view.viewer.name,
-        seen_version=int(version),
-    )
+    """Raises SettingsError if nothing was recorded."""
+    case = view.case(number)
+    if not view.viewer.may_record(case.sites):
+        raise ReadOnlyError
+    said = read_step(form, _choices(view, case, _findings(view, case)))
+    if (version := _read_version(form.get("version", ""))) is None:
+        raise StepError("The form was incomplete. Fill it in again below.")
+    if is_whole := "whole" in form:
+        said = _less_what_the_result_withdraws(said, case)
+    with marking_texts(said):
+        record_action(
+            ScreenedStore.open_for_writing(view.study),
+            number,
+            form.get("action", ""),
+            today=view.today,
+            signed_in_as=view.viewer.name,
+            seen_version=version,
+            is_whole=is_whole,
+            **said,
+        )
 
 
-def _next_step(case: Case, findings: list[Finding]) -> str | None:
-    if case.state == "closed":
-        return None
-    if case.is_put_right or case.is_dismissed or (case.cleared_on and case.check_result != DATA_ENTRY):
-        return "close"
-    if case.state != "checked":
-        return "acknowledge" if case.state == "open" else "check"
-    if case.check_result == DATA_ENTRY:
-        return "corrected"
-    return "close" if case.ended or all(finding.until for finding in findings) else "fix"
+def _less_what_the_result_withdraws(said: dict[str, Any], case: Case) -> dict[str, Any]:
+    """The form came filled in with the recorded fault's details. Finding no fault need not mean emptying each."""
+    if case.check is None or is_fault(said["finding"]):
+        return said
+    recorded: dict[str, object] = {"fixed_on": case.repaired_on}
+    if said["finding"] == NOTHING_FOUND:
+        recorded |= {"began": case.began, "ended": case.check.ended, "subject": case.check.subject}
+    return said | {name: None for name, value in recorded.items() if said[name] == value}
 
 
-def _closeup(view: View, row: dict[str, Any], repairs: list[dt.date]) -> Closeup:
-    """Pictured from the run that the finding is from, under today's names."""
-    run_id = row.get("run_id") or ""
+def _recorded(case: Case) -> dict[str, str]:
+    """What the check's form starts with."""
+    if case.check is None:
+        return {}
+    days = {"began": case.began, "ended": case.check.ended, "repaired_on": case.repaired_on}
+    values = {name: date.isoformat() for name, date in days.items() if date}
+    return values | {"result": case.check.result, "whose": value_of(case.check.subject) if case.check.subject else ""}
+
+
+def _choices(view: View, case: Case, findings: Sequence[Finding]) -> list[Subject]:
+    """Whose fault a check can find it to be: anyone who had a part in its measurements."""
+    named = [
+        Subject(**{kind: name}) for kind in Subject._fields for each in findings for name in getattr(each, f"{kind}s")
+    ]
+    return [subject for subject in dict.fromkeys([case.subject, *named]) if subject != WHOLE_STUDY]
+
+
+def _suggested_repair(findings: Sequence[Finding]) -> dt.date | None:
+    """The last day before a witness, such as the device's own checks, was sound again."""
+    return max((each.latest_until for each in findings if each.kind.is_witness and each.latest_until), default=None)
+
+
+def _confirmation(case: Case, done: str) -> str | None:
+    """Only while nothing has overtaken that step."""
+    for entry in reversed(case.entries):
+        action = "open" if entry.kind == "case_opened" and entry.data.get("check") else entry.data.get("action")
+        if action == done and done in _CONFIRMATIONS:
+            effects = [describe_withdrawal(entry.data), describe_retest_change(entry.data)]
+            return " ".join(filter(None, [_CONFIRMATIONS[done], *effects]))
+        if action in DECISIONS or entry.kind == "case_worsened":
+            break
+    return None
+
+
+def _notes_meanwhile(view: View, case: Case, seen: str, done: str) -> list[str]:
+    version = _read_version(seen)
+    notes = [each for each in case.entries if version and each.number > version and each.data.get("action") == "note"]
+    if done == "note":  # the viewer's own is among them
+        own = [each for each in notes if each.data.get("signed_in_as") == view.viewer.name]
+        notes = [each for each in notes if each not in own[-1:]]
+    return [str(tell_entry(each, view.masked)) for each in notes]
+
+
+def _read_version(text: str) -> int | None:
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 16 else None
+
+
+def _findings(view: View, case: Case) -> list[Finding]:
+    return [view.limit.trim(each) if view.limit else each for each in current_findings(view.store, case)]
+
+
+def _closeup(view: View, finding: Finding, repairs: list[dt.date]) -> Closeup:
+    """Pictured from the run that the finding is from, under today's names and in that run's units."""
+    run_id = finding.run_id or ""
     tables, renames = view.tables(run_id, CLOSEUP_TABLES), renames_since(view.store.ledger, run_id)
     pictured = {name: rename_table(tables[name], renames).astype(tables[name].dtypes) for name in CLOSEUP_TABLES}
-    return closeup_of(_finding(view, row), pictured, repairs, view.wording)
-
-
-def _finding(view: View, row: dict[str, Any]) -> Finding:
-    finding = Finding.from_row(row)
-    return view.limit.trim(finding) if view.limit else finding
-
-
-def _read_day(text: str) -> dt.date | None:
-    try:
-        return dt.date.fromisoformat(text.strip()) if text.strip() else None
-    except ValueError:
-        raise SettingsError("That date cannot be read. Write it as YYYY-MM-DD, such as 2025-09-01.") from None
+    return closeup_of(finding, pictured, repairs, view.wording.as_of(finding))

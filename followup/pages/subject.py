@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from evalqc.detect.calibrated.patterns import title_of
-from evalqc.followup.actions import current_findings
+from evalqc.followup.latest import current_findings
 from evalqc.followup.pages.case import line_of
 from evalqc.followup.pages.subjects import Standing, last_tables, marks_of, standings_of
 from evalqc.followup.pages.view import NoSuchPageError, View

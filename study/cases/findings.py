@@ -15,6 +15,7 @@ from evalqc.study.words import day
 
 FINDING_TABLES = ("flags", "patterns")  # those whose rows open cases
 
+_INTERVAL_WIDTH = 3.92  # of a 95% interval, in standard errors
 _LISTS = ("outcomes", "detectors", "devices", "evaluators", "sites", "moved", "unmoved", "units")
 _DAYS = ("onset", "until", "earliest_onset", "latest_until", "first_date", "last_date")
 _NUMBERS = ("shift", "lower", "upper", "observed", "expected", "ratio")
@@ -103,6 +104,10 @@ class Finding:
         return self.onset or self.first_date
 
     @property
+    def standard_error(self) -> float:
+        return (self.upper - self.lower) / _INTERVAL_WIDTH
+
+    @property
     def unit_by_outcome(self) -> dict[str, str]:
         return dict(zip(self.outcomes, self.units, strict=False))
 
@@ -117,6 +122,23 @@ class Finding:
         return {name: finite(value) for name, value in dataclasses.asdict(self).items()} | {
             "shifts": tuple(map(finite, self.shifts))
         }
+
+
+def with_origin(finding: Finding, run_id: str | None, rule_version: int, settings: dict[str, Any]) -> Finding:
+    """`settings` are the run's, as its manifest has them."""
+
+    def unit_of(outcome: str) -> str:
+        own = settings_of_outcome(settings, outcome)
+        return own.get("unit") or ("" if own.get("kind") else settings.get("values", {}).get("unit") or "")
+
+    method, units = settings.get("detection", {}).get("method"), tuple(map(unit_of, finding.outcomes))
+    return dataclasses.replace(finding, run_id=run_id, rule_version=rule_version, method=method, units=units)
+
+
+def settings_of_outcome(settings: dict[str, Any], outcome: str) -> dict[str, Any]:
+    """An outcome that is only a column's name has none."""
+    own = settings.get("outcomes", {}).get(outcome)
+    return own if isinstance(own, dict) else {}
 
 
 def when(onset: dt.date | None, until: dt.date | None) -> str:

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from evalqc.study.cases.events import subject_in
 from evalqc.study.cases.outbox import reader_of
 from evalqc.study.store.amendments import ERASED, PRUNED, RESTORED, Amendments, FileChange
 from evalqc.study.store.ledger import Entry, Ledger
 from evalqc.study.store.manifest import Manifest
-from evalqc.study.subject import Subject
-from evalqc.study.words import counted, day
+from evalqc.study.subject import WHOLE_STUDY
+from evalqc.study.words import counted, day, listing
 
 _ACTIONS_DONE = {
     "acknowledge": "acknowledged",
@@ -30,6 +31,13 @@ _ACTION_DETAILS = {
     "rows": "{} rows",
 }
 _RETURNS = {"returned": "stands out again", "uncorrected": "still stands out after its correction"}
+_WITHDRAWN = {
+    "subject": "whose fault it was",
+    "began": "the day on which it began",
+    "ended": "the day on which it ended",
+    "repair": "the repair",
+    "correction": "the correction",
+}
 _AMENDED = {
     ERASED: "A participant was erased from it",
     PRUNED: "Its extract and bulky files were pruned",
@@ -83,20 +91,51 @@ def describe_accepted_loss(data: dict[str, Any]) -> str:
     return f"Loss accepted ({'; '.join(losses)}): {data['why']}"
 
 
+def describe_retest_change(data: dict[str, Any]) -> str | None:
+    """Of a step's entry, or of the one by which staff opened a case."""
+    change = data.get("retests") or {}
+    parts = [
+        change.get("added") and f"adds {counted(change['added'], 'participant')} to",
+        change.get("removed") and f"takes {counted(change['removed'], 'participant')} off",
+    ]
+    return f"This {', and '.join(filter(None, parts))} the retest list." if any(parts) else None
+
+
+def describe_withdrawal(data: dict[str, Any]) -> str | None:
+    withdrawn = [_WITHDRAWN[name] for name in data.get("withdrawn", ())]
+    return f"This withdraws {listing(withdrawn)}." if withdrawn else None
+
+
 def _case_action(data: dict[str, Any]) -> str:
+    return _step(_ACTIONS_DONE[data["action"]], data)
+
+
+def _step(done: str, data: dict[str, Any]) -> str:
     details = [form.format(data[name]) for name, form in _ACTION_DETAILS.items() if data.get(name)]
+    if data.get("whose"):
+        details.append(f"put down to {_subject(data['whose'])}")
+    details += [f"{count} {change} the retest list" for change, count in _retest_counts(data) if count]
     if data.get("signed_in_as"):
         details.append(f"recorded on the web by {data['signed_in_as']}")
     why = f": {data['why']}" if data.get("why") else ""
-    return f"Case {data['case']} {', '.join([_ACTIONS_DONE[data['action']], *details])}{why}"
+    return f"Case {data['case']} {', '.join([done, *details])}{why}"
+
+
+def _retest_counts(data: dict[str, Any]) -> list[tuple[str, int]]:
+    change = data.get("retests") or {}
+    return [("added to", change.get("added", 0)), ("taken off", change.get("removed", 0))]
 
 
 def _case_opened(data: dict[str, Any]) -> str:
+    if data.get("check"):
+        return _step(f"opened by staff for {_subject(data['about'])}", data)
     after = f", after case {data['earlier']}" if data.get("earlier") else ""
     return f"Case {data['case']} opened by run {data['run_id']}{after}"
 
 
 def _case_worsened(data: dict[str, Any]) -> str:
+    if data.get("because") == "moved":
+        return f"Case {data['case']} now points to {_subject(data['about'])}, in run {data['run_id']}"
     change = f"has a new finding ({', '.join(data['new'])})" if data.get("new") else "worsened"
     return f"Case {data['case']} {_RETURNS.get(data.get('because', ''), change)} in run {data['run_id']}"
 
@@ -104,7 +143,8 @@ def _case_worsened(data: dict[str, Any]) -> str:
 def _case_restated(data: dict[str, Any]) -> str:
     change = {
         "rule": "restated under a new version of the rule",
-        "window": "has a wider window",
+        "window": "has a new estimate of its window",
+        "findings": "has a further finding of the same fault",
         "sites": f"now concerns {', '.join(data['evidence'].get('sites') or ())}",
         "subject": f"now points to {_subject(data['evidence'])}",
     }[data["changed"]]
@@ -127,8 +167,8 @@ def _alert_settled(data: dict[str, Any]) -> str:
 
 
 def _subject(data: dict[str, Any]) -> str:
-    subject = Subject(data["evaluator"], data["device"], data["site"])
-    return f"{subject.kind} {subject.name}"
+    subject = subject_in(data)
+    return subject.name if subject == WHOLE_STUDY else f"{subject.kind} {subject.name}"
 
 
 def _by(data: dict[str, Any]) -> str:
@@ -174,7 +214,7 @@ _SENTENCES: dict[str, str | Callable[[dict[str, Any]], str]] = {
     "case_opened": _case_opened,
     "case_worsened": _case_worsened,
     "case_restated": _case_restated,
-    "case_widened": lambda data: f"A repair in case {data['case']} also covers {_subject(data)}",
+    "case_widened": lambda data: f"Case {data['case']} also covers {_subject(data)}",
     "case_cleared": "Case {case} no longer stands out in run {run_id}, now that its records have changed",
     "case_merged": "Case {case} merged into case {into}: they are about one subject under two names",
     "renamed": _renamed,

@@ -5,6 +5,7 @@ import secrets
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+from evalqc.study.cases.calendar import Calendar
 from evalqc.study.store.ledger import Entry, Ledger
 
 Audience = Literal["flags", "escalation", "failures", "manager", "digest"]
@@ -53,11 +54,12 @@ class Alert:
 def read_alerts(ledger: Ledger) -> list[Alert]:
     alerts: dict[str, Alert] = {}
     kinds = ("alert_queued", "alert_delivered", "alert_failed", "alert_settled", "alert_withdrawn", "trouble_ended")
-    for entry in ledger.of_kind(*kinds):
+    entries, calendar = ledger.of_kind(*kinds), Calendar(ledger.entries())
+    for entry in entries:
         data = entry.data
         match entry.kind:
             case "alert_queued":
-                alerts[data["alert_id"]] = _read_alert(entry)
+                alerts[data["alert_id"]] = _read_alert(entry, calendar.day_of(entry))
             case "alert_delivered":
                 alerts[data["alert_id"]].delivered_to.append(data["target"])
                 alerts[data["alert_id"]].deliveries.append(Delivery(reader_of(data), entry.at))
@@ -65,7 +67,7 @@ def read_alerts(ledger: Ledger) -> list[Alert]:
                 alerts[data["alert_id"]].has_failed = True
             case "trouble_ended":
                 for alert_id in data["alert_ids"]:
-                    alerts[alert_id].over_on = day_of(entry)
+                    alerts[alert_id].over_on = calendar.day_of(entry)
             case _:
                 alerts[data["alert_id"]].settled = True
     return list(alerts.values())
@@ -114,17 +116,11 @@ def reader_of(data: dict[str, Any]) -> str:
     return f"address {number} of {_LISTS[setting]}" if setting in _LISTS else reader
 
 
-def day_of(entry: Entry) -> dt.date:
-    """The day that an entry names, unless that was still to come: such a day would silence reminders until then."""
-    named = dt.date.fromisoformat(entry.data["day"])
-    return named if named <= entry.at.date() + dt.timedelta(days=1) else entry.at.date()
-
-
-def _read_alert(entry: Entry) -> Alert:
+def _read_alert(entry: Entry, day: dt.date) -> Alert:
     data = entry.data
     return Alert(
         **{name: data[name] for name in ("alert_id", "kind", "audience", "case", "run_id")},
-        day=day_of(entry),
+        day=day,
         queued_at=entry.at,
         entry_number=entry.number,
         message=Message(data["subject"], data["body"]),

@@ -14,7 +14,9 @@ _WORD = re.compile(r"[^\W_]+")
 _NUMBERED = re.compile(r"(.*?)([0-9]+)", re.DOTALL)
 _DATE_OR_TIME = re.compile(r"(?<![\w-])(?:\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.](?:\d\d){1,2}|\d\d?:\d\d)(?![\w-])")
 _NUMBER_SIGN = r"(?:\s*(?:ids?|no|nr|number)\b)?[\s.:#=]*$"
-_NAMES_A_PERSON = re.compile(rf"\b(?:participant|patient|subject|record|volunteer|child|pid|mrn)s?{_NUMBER_SIGN}", re.I)
+_PERSON = r"\b(?:participant|patient|subject|record|volunteer|child|pid|mrn)"
+# A full stop ends a sentence, and after "records:" comes a count.
+_NAMES_A_PERSON = re.compile(rf"{_PERSON}(?:[\s:#=]*|s[\s#]*|s?\s*(?:ids?|no|nr|numbers?)\b[\s.:#=]*)$", re.I)
 _NAMES_AN_ID = re.compile(r"\bids?[\s.:#=]*$", re.I)
 _NAMES_A_THING = re.compile(
     r"\b(?:serial|s/?n|ticket|order|invoice|job|model|asset|certificate|room|booth|case|device|audiometer|version"
@@ -23,9 +25,10 @@ _NAMES_A_THING = re.compile(
 )
 _UNIT = re.compile(
     r"\s*(?:%|°|(?:db|k?hz|mm|cm|kg|mg|ml|mmhg|h|hrs?|hours?|mins?|minutes?|days?|weeks?|months?|years?|times"
-    r"|participants|patients|visits|tests|records|rows|measurements)\b)",
+    r"|participants|patients|people|visits|tests|records|rows|values|forms|entries|measurements)\b)",
     re.I,
 )
+_COUNTS = re.compile(r"\s+(?:were|are|have|of|out of)\b", re.I)
 _SHORTEST_BARE_NUMBER = 4  # digits; shorter numbers are counts, levels and days
 _SHORTEST_BARE_WORD = 3
 _MOST_WORDS = 8  # in one id
@@ -81,7 +84,7 @@ class IdSpotter:
         if known := self._by_key.get(written.casefold()) or (written in self._numbers and written):
             return _reads_as_an_id(written, known, before, after)
         is_respelled = _squeezed(written.casefold()) in self._squeezed
-        is_shortened = written.lstrip("0") in self._short_numbers and bool(_NAMES_A_PERSON.search(before))
+        is_shortened = written.lstrip("0") in self._short_numbers and _is_announced(written, before, after)
         return (is_respelled or is_shortened) and not _UNIT.match(after)
 
 
@@ -101,8 +104,13 @@ def _spans(text: str) -> Iterator[Span]:
             yield first.start(), last.end()
 
 
+def _is_announced(written: str, before: str, after: str) -> bool:
+    is_count = len(written) < _SHORTEST_BARE_NUMBER and _COUNTS.match(after)
+    return bool(_NAMES_A_PERSON.search(before)) and not is_count
+
+
 def _reads_as_an_id(written: str, known: str, before: str, after: str) -> bool:
-    is_announced = bool(_NAMES_A_PERSON.search(before))
+    is_announced = _is_announced(written, before, after)
     if written.isalpha():
         return written == known and (is_announced or len(written) >= _SHORTEST_BARE_WORD)
     if any(map(str.isalpha, written)):

@@ -1,7 +1,6 @@
 """A store's participant ids, to keep them out of what is permanent or is shown."""
 
 import functools
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +9,10 @@ from typing import Self
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from evalqc.errors import EvalqcError, SettingsError
+from evalqc.errors import EvalqcError
 from evalqc.study.privacy.erased_list import ErasedList
 from evalqc.study.privacy.id_spotting import IdSpotter, Span, numbered_words
-from evalqc.study.store.history import read_runs
+from evalqc.study.store.history import current_runs
 from evalqc.study.store.ledger import Ledger
 from evalqc.study.store.manifest import Manifest
 
@@ -54,21 +53,13 @@ class KnownIds:
         return "".join([*parts, text[done:]])
 
 
-def check_names_no_participant(folder: Path, ledger: Ledger, texts: Iterable[str]) -> None:
-    if any(map(KnownIds.of_store(folder, ledger).find, texts)):
-        raise SettingsError(
-            "That text holds a participant's id, and would stay in the audit trail for good. Nothing was recorded. "
-            "Leave the id out. If the number means something else, say what, as in `serial 12345` or `1250 Hz`."
-        )
-
-
 def _latest_measurements(folder: Path, ledger: Ledger) -> tuple[tuple[Path, int], ...]:
     """Those of the last complete run that still has them, and of the latest that did not complete after it.
 
     Each comes with its time of change, since an erasure rewrites it.
     """
     files: dict[bool, tuple[Path, int]] = {}
-    for run in reversed(read_runs(ledger)):
+    for run in reversed(current_runs(ledger)):
         file = folder / "runs" / run.run_id / "measurements.parquet"
         with suppress(OSError, EvalqcError, KeyError):
             if Manifest.read(file.parent).settings["columns"]["participant"] is None:

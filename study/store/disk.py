@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PARTIAL_SUFFIX = ".partial"
 
 _OPEN_FILES_BLOCK = os.name == "nt"

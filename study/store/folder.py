@@ -5,7 +5,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
@@ -60,7 +60,11 @@ class Store:
 
     @functools.cached_property
     def ledger(self) -> Ledger:
-        return Ledger(self.path, self.lock("ledger"))
+        return Ledger(self.path, self.lock("ledger"), self.screen)
+
+    def screen(self, texts: Sequence[str]) -> None:
+        """This store does not know the participants' ids, so its ledger takes nothing that a person typed."""
+        raise RuntimeError("What people type is recorded through a ScreenedStore.")
 
     @classmethod
     def exists(cls, study: Study) -> bool:

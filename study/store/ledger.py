@@ -10,11 +10,11 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from filelock import BaseFileLock
 
@@ -31,6 +31,9 @@ _ORIGIN = "0" * 64
 _HASH_MEMBER = len(',"hash":""}') + len(_ORIGIN)
 _REMEDY = "Restore the store from a copy; `evalqc verify` lists what differs."
 
+Screen = Callable[[Sequence[str]], None]  # raises if one of the texts names a participant
+_T = TypeVar("_T")
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -40,6 +43,7 @@ class Entry:
     kind: str
     data: dict[str, Any]
     hash: str
+    format: int = FORMAT_VERSION
 
     @property
     def head(self) -> str:
@@ -47,11 +51,13 @@ class Entry:
 
 
 class Ledger:
-    def __init__(self, folder: Path, lock: BaseFileLock) -> None:
+    def __init__(self, folder: Path, lock: BaseFileLock, screen: Screen) -> None:
         self._path = folder / LEDGER_FILE
         self._head_path = folder / HEAD_FILE
         self._lock = lock
+        self._screen = screen
         self._entries: list[Entry] = []
+        self._remembered: dict[str, tuple[int, Any]] = {}
         self._offset = 0
         self.torn_bytes = 0  # what a writer left when it died in mid-line
         self.tell_head: Callable[[str], None] = lambda head: None
@@ -80,6 +86,15 @@ class Ledger:
     def of_kind(self, *kinds: str) -> list[Entry]:
         return [entry for entry in self.entries() if entry.kind in kinds]
 
+    def remember(self, name: str, kinds: Sequence[str], derive: Callable[[], _T]) -> _T:
+        """What `derive` makes of the entries of these kinds, worked out again only when there is a new one."""
+        entries = self.entries()
+        count, known = len(entries), self._remembered.get(name)
+        is_current = known and not any(entry.kind in kinds for entry in entries[known[0] :])
+        value: _T = known[1] if known and is_current else derive()
+        self._remembered[name] = count, value
+        return value
+
     def head(self) -> str:
         entries = self.entries()
         return entries[-1].head if entries else f"0-{_ORIGIN}"
@@ -107,16 +122,14 @@ class Ledger:
     def check_typed(self, *texts: str | None) -> None:
         """Refuse a participant's id, since no entry can be changed. `append` does this; call it to fail early."""
         if typed := list(filter(None, texts)):
-            from evalqc.study.privacy.known_ids import check_names_no_participant  # which reads the ledger in its turn
-
-            check_names_no_participant(self._path.parent, self, typed)
+            self._screen(typed)
 
     def _write(self, kind: str, data: dict[str, Any]) -> Entry:
         fields = {
             "number": len(self._entries) + 1,
             "format": FORMAT_VERSION,
             "at": dt.datetime.now(dt.UTC).isoformat(timespec="microseconds"),
-            "actor": _actor(),
+            "actor": current_actor(),
             "kind": kind,
             "data": data,
             "previous": self._last_hash(),
@@ -149,7 +162,7 @@ class Ledger:
             if fields["number"] != number or fields["previous"] != self._last_hash():
                 raise AuditError(f"Ledger entries were removed, added or reordered at line {number}. {_REMEDY}")
             at = dt.datetime.fromisoformat(fields["at"])
-            return Entry(number, at, fields["actor"], fields["kind"], fields["data"], digest)
+            return Entry(number, at, fields["actor"], fields["kind"], fields["data"], digest, fields["format"])
         except (ValueError, KeyError, TypeError):
             raise AuditError(f"Ledger entry {number} has been edited. {_REMEDY}") from None
 
@@ -162,7 +175,7 @@ def check_heads(heads: Iterable[str]) -> None:
         raise SettingsError("A head is a number, a hyphen and 64 hex digits. Copy it whole from an alert or heartbeat.")
 
 
-def _actor() -> str:
+def current_actor() -> str:
     try:
         return getpass.getuser()
     except (KeyError, OSError, ImportError):  # a container's user, or a Windows service's, may have no name

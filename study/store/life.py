@@ -8,6 +8,7 @@ from evalqc.study.words import day
 
 PAUSED = "study_paused"
 CLOSED_OUT = "study_closed_out"
+ARCHIVED = "archive_written"
 RESUMED = "study_resumed"
 
 
@@ -35,9 +36,17 @@ def read_pauses(ledger: Ledger, before: dt.datetime | None = None) -> list[Pause
 
 
 def closing_out(ledger: Ledger) -> Entry | None:
-    """The entry that ended the study, unless it has been resumed since."""
-    entries = ledger.of_kind(CLOSED_OUT, RESUMED)
-    return entries[-1] if entries and entries[-1].kind == CLOSED_OUT else None
+    """The entry that ended the study, unless it has been resumed since.
+
+    The archive has to hold that entry, so the entry is written first, and counts once the archive is written too.
+    """
+    attempt = end = None
+    for entry in ledger.of_kind(CLOSED_OUT, ARCHIVED, RESUMED):
+        if entry.data.get("awaits_archive"):
+            attempt = entry
+        else:
+            end = {CLOSED_OUT: entry, ARCHIVED: attempt or end, RESUMED: None}[entry.kind]
+    return end
 
 
 def why_it_rests(ledger: Ledger) -> str | None:

@@ -1,4 +1,4 @@
-"""A recorded repair, as a run's manifest keeps it."""
+"""What a run left out of its judgement, as its manifest keeps it: a repair, or a confirmed window that has ended."""
 
 import datetime as dt
 
@@ -18,7 +18,9 @@ class Repair(BaseModel, frozen=True):
     evaluator: str | None
     device: str | None
     site: str | None = None
-    fixed_on: dt.date
+    since: dt.date | None = None  # the first day that is left out; None for all that came before
+    fixed_on: dt.date  # the last
+    is_repair: bool = True
     last_run: str | None
     renamed: dict[str, dict[str, str]] = {}
 

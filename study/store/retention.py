@@ -2,12 +2,12 @@
 
 import datetime as dt
 from collections import Counter
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from evalqc.errors import AuditError, StoreError
-from evalqc.study.cases.case import runs_needed_by_cases
 from evalqc.study.settings.sections import StoreSettings
 from evalqc.study.store.amendments import PRUNED, Amendments
 from evalqc.study.store.artifacts import PERSONAL_TABLES
@@ -20,7 +20,8 @@ from evalqc.study.store.verification import verify_run
 _BULKY_TABLES = (
     *PERSONAL_TABLES,
     *("dispositions", "quality", "effects", "covariance", "covariance_factors"),
-    *("profile", "course", "pattern_checks", "pattern_figures"),
+    *("profile", "course", "pattern_checks", "pattern_figures", "pattern_shares"),
+    *("caseloads", "means", "agreement"),
 )
 
 
@@ -34,11 +35,13 @@ class Pruning:
     bytes_freed: int = 0
 
 
-def plan_pruning(store: Store, settings: StoreSettings, *, tonight: str | None = None) -> Pruning:
-    """`tonight` is the run that applies retention, and is spared; None when a person asks."""
+def plan_pruning(
+    store: Store, settings: StoreSettings, for_cases: Collection[str], *, tonight: str | None = None
+) -> Pruning:
+    """`for_cases` are the runs that cases need. `tonight` applies retention, and is spared; None when a person asks."""
     pruning, amendments = Pruning(settings.keep_days), Amendments(store.ledger)
     unpruned = [run for run in read_runs(store.ledger) if not amendments.pruning_of(run.run_id)]
-    latest, for_cases = last_complete_run(store.ledger), runs_needed_by_cases(store.ledger)
+    latest = last_complete_run(store.ledger)
     for run in unpruned:
         if run == latest or run.run_id == tonight or not _is_due(store, run, settings, latest, asked=tonight is None):
             continue

@@ -40,7 +40,7 @@ def estimate_impact(study: Study, exporter: Exporter, request: ModelRequest) -> 
     question = Question.of(model.rows, model.effect, model.covariates, family, study.detection.correlation)
     ways = _four_ways(model.rows, name_windows(faults, model.row_of, len(model.rows)))
     estimates = pd.DataFrame(row for name, way in ways.items() for row in _estimate(question, model, name, way))
-    touching = [fault for fault in faults if (fault.within & (model.row_of >= 0)).any()]
+    touching = [fault for fault in faults if (model.row_of[fault.rows] >= 0).any()]
     cases = sort_cases(exporter) | {
         "allowed_for": [fault.case.number for fault in touching],
         "not_adjusted": [fault.case.number for fault in touching if _has_pattern(fault)],

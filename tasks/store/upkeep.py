@@ -2,6 +2,7 @@
 
 import datetime as dt
 import hashlib
+import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,14 +11,16 @@ from evalqc.errors import AuditError, SettingsError
 from evalqc.followup.archive.contents import build_archive
 from evalqc.followup.archive.loose_ends import list_loose_ends
 from evalqc.followup.exports.files import new_file
+from evalqc.study.cases.fold import runs_needed_by_cases
 from evalqc.study.privacy.erased_list import ErasedList
+from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.settings import Study
 from evalqc.study.settings.alerts import site_key
 from evalqc.study.store.artifacts import read_table
 from evalqc.study.store.folder import Store
 from evalqc.study.store.history import last_complete_run
 from evalqc.study.store.ledger import Entry
-from evalqc.study.store.life import CLOSED_OUT, PAUSED, RESUMED, Pause, closing_out
+from evalqc.study.store.life import ARCHIVED, CLOSED_OUT, PAUSED, RESUMED, Pause, closing_out
 from evalqc.study.store.manifest import Manifest
 from evalqc.study.store.names import renames_since
 from evalqc.study.store.pending import finish_amendment
@@ -41,10 +44,10 @@ def prune_store(store: Store, study: Study, *, keep_days: int | None, dry_run: b
     """`keep_days` takes the place of the study's own."""
     settings = study.store if keep_days is None else study.store.model_copy(update={"keep_days": keep_days})
     if dry_run:
-        return plan_pruning(store, settings)
+        return plan_pruning(store, settings, runs_needed_by_cases(store.ledger))
     with store.between_runs():
         recover_crashed_runs(store, study)
-        pruning = plan_pruning(store, settings)
+        pruning = plan_pruning(store, settings, runs_needed_by_cases(store.ledger))
         prune_runs(store, pruning)
         redraw_index(store, study)
     return pruning
@@ -69,7 +72,8 @@ def begin_new_store(study: Study, *, why: str, by: str | None) -> Entry:
     if Store.exists(study):
         raise SettingsError(f"There is a store at {study.store_path}. Move it away, or set another store.path.")
     earlier = witnessed_head(study)
-    return Store.open_for_writing(study, afresh=True).ledger.append("started_afresh", by=by, why=why, head=earlier)
+    store = ScreenedStore.open_for_writing(study, afresh=True)
+    return store.ledger.append("started_afresh", by=by, why=why, head=earlier)
 
 
 def pause_study(store: Store, study: Study, *, until: dt.date, site: str | None, why: str, by: str | None) -> Pause:
@@ -91,10 +95,12 @@ def close_out_study(store: Store, study: Study, output: Path, *, why: str, by: s
     with store.between_runs(), new_file(store, output) as file:
         recover_crashed_runs(store, study)
         verification, loose_ends = verify_store(store), list_loose_ends(store, study)
-        end = store.ledger.append(CLOSED_OUT, by=by, why=why, still_open=loose_ends)
+        end = store.ledger.append(CLOSED_OUT, by=by, why=why, still_open=loose_ends, awaits_archive=True)
         file.write(archive := build_archive(store, study, loose_ends, verification))
-    digest = hashlib.sha256(archive).hexdigest()
-    store.ledger.append("archive_written", sha256=digest)
+        file.flush()
+        os.fsync(file.fileno())
+        digest = hashlib.sha256(archive).hexdigest()
+        store.ledger.append(ARCHIVED, sha256=digest)  # only this ends the study
     return CloseOut(digest, end.head, loose_ends, verification.problems)
 
 

@@ -8,6 +8,7 @@ import pytest
 from evalqc.errors import SettingsError
 from evalqc.followup.alerts.letters import Letter, Link
 from evalqc.followup.alerts.targets import all_targets
+from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.store.folder import Store
 from evalqc.study.store.life import CLOSED_OUT
 from evalqc.tasks.lifecycle import start_run
@@ -191,7 +192,7 @@ def test_catch_ups_that_are_cut_off_end_after_three_tries(study):
 
 
 def test_a_study_that_is_closed_out_runs_and_sends_nothing(study, mailbox):
-    ledger = Store.open_for_writing(study.configure(alerts={"to": [mailbox.url()]}).settings).ledger
+    ledger = ScreenedStore.open_for_writing(study.configure(alerts={"to": [mailbox.url()]}).settings).ledger
     ledger.append(CLOSED_OUT, why="The study has ended")
     assert "closed out" in study.night().skipped_because
     assert study.json("run")["status"] == "closed_out"

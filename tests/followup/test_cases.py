@@ -4,10 +4,11 @@ import pandas as pd
 import pytest
 
 from evalqc.detect.simulation.hearing_study import Fault
-from evalqc.followup.comparison import is_clearly_worse
 from evalqc.followup.repairs import made_before
+from evalqc.study.cases.comparison import is_clearly_worse
 from evalqc.study.cases.findings import Finding
 from evalqc.study.store.repairs import Repair
+from support.staged import shift
 from support.studies import STUDY, StudyOnDisk, small_extract
 
 pytestmark = pytest.mark.slow
@@ -79,7 +80,10 @@ def test_a_clear_worsening_alerts_again_once(tmp_path):
     data = pd.read_parquet(tmp_path / "data.parquet").dropna(subset="value")
     before = data.query("evaluator == 'A03' and date < '2025-05-01'")
     assert (before["in_fault_window"].all(), before["window_uncertain"].any()) == (True, False)
-    assert before["estimated_shift"].isna().all()
+    assert before["estimated_shift"].between(6, 14).all()
+    assert (
+        data.query("evaluator == 'A03' and '2025-06-15' < date < '2025-08-15'")["estimated_shift"].between(28, 42).all()
+    )
 
 
 def test_without_dates_a_fix_sets_aside_what_had_been_read(tmp_path):
@@ -151,18 +155,20 @@ def test_a_mistaken_action_is_explained_and_not_recorded(open_case, arguments, m
 
 
 @pytest.mark.parametrize(
-    ("now", "one_unit", "worse"),
+    ("now", "worse"),
     [
-        ({"shift": 11, "lower": 9, "upper": 13}, True, True),
-        ({"shift": 9, "lower": 7, "upper": 11}, True, False),
-        ({"shift": -6, "lower": -8, "upper": -4}, True, True),
-        ({"shift": 12, "lower": 10, "upper": 14, "side": "left"}, True, False),
-        ({"shift": 60, "lower": 40, "upper": 80, "outcome": "height"}, False, False),
+        ({"shift": 11, "lower": 9, "upper": 13}, True),
+        ({"shift": 11, "lower": 9, "upper": 13, "outcome": "8 kHz"}, True),
+        ({"shift": 9, "lower": 7, "upper": 11}, False),
+        ({"shift": -6, "lower": -8, "upper": -4}, True),
+        ({"shift": -20, "lower": -22, "upper": -18, "side": "left"}, True),
+        ({"shift": 12, "lower": 10, "upper": 14, "side": "left"}, False),
+        ({"shift": 60, "lower": 40, "upper": 80, "outcome": "height"}, False),
     ],
 )
-def test_only_like_is_compared_with_like_for_a_worsening(open_case, now, one_unit, worse):
-    evidence = open_case.json("case", 1)["evidence"] | {"shift": 6, "lower": 4, "upper": 8}
-    assert is_clearly_worse(Finding.from_row(evidence | now), Finding.from_row(evidence), one_unit=one_unit) == worse
+def test_only_like_is_compared_with_like_for_a_worsening(now, worse):
+    evidence = {**shift(size=6), "outcomes": ["1 kHz", "8 kHz", "height"], "units": ["dB", "dB", "cm"]}
+    assert is_clearly_worse(Finding.from_row(evidence | now), Finding.from_row(evidence)) == worse
 
 
 def test_an_evaluator_who_moves_to_a_new_device_gets_no_second_case(tmp_path):

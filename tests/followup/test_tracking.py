@@ -59,11 +59,15 @@ def test_a_pattern_that_a_new_rule_sees_in_dismissed_data_is_raised_only_if_it_g
 
 
 @pytest.mark.parametrize(("first", "then"), [({}, DEVICE), (DEVICE, {}), ({"sites": ["North"]}, SITE)])
-def test_blame_that_passes_to_another_subject_keeps_its_case(staged, first, then):
+def test_blame_passes_to_another_subject_only_on_clearly_stronger_evidence_and_is_told(staged, first, then):
     staged.stage("2025-04-01", shift(**first))
+    blamed = staged.cases[0].subject
     assert staged.kinds("2025-04-02", shift(**then)) == []
+    assert [case.subject for case in staged.cases] == [blamed]
+    (alert,) = staged.stage("2025-04-03", shift(**then, lower=9, upper=11))["alerts"]
     (case,) = staged.cases
     assert case.subject == Subject(*(shift(**then)[kind] for kind in Subject._fields))
+    assert (alert["kind"], f"{blamed.name}. There is now clearly stronger" in alert["body"]) == ("moved", True)
     assert "now points to" in staged.command("case", 1).out
 
 

@@ -12,7 +12,7 @@ from evalqc.study.store.ledger import Ledger
 
 
 def reopened(folder):
-    return Ledger(folder, FileLock(folder / "lock"))
+    return Ledger(folder, FileLock(folder / "lock"), screen=lambda texts: None)
 
 
 def ledger_of(folder, count):

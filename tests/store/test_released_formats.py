@@ -52,7 +52,7 @@ def test_format_1_can_be_erased_from_and_pruned_and_its_heads_still_verify(study
     assert len(files_holding(study, person)) == 6
     study.json("erase", "--participant", person, "--why", "Consent withdrawn", "--yes")
     assert files_holding(study, person) == []
-    assert json.loads((study.store.path / "store.json").read_text()) == {"format": 3}
+    assert json.loads((study.store.path / "store.json").read_text()) == {"format": 4}
     assert study.good_night("2025-10-03")["rows_skipped"] == {"erased participant": 1}
     assert len(study.json("prune", "--keep-days", 0)["runs"]) == 2
     assert study.json("verify", *heads)["notes"] == []

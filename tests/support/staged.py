@@ -6,7 +6,7 @@ import pandas as pd
 
 from evalqc.followup.actions import record_action
 from evalqc.followup.tracking import update_cases
-from evalqc.study.cases.case import read_cases
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.store.manifest import REPORT_FILE
 from support.studies import STUDY, StudyOnDisk, small_extract
 

@@ -16,8 +16,8 @@ from unittest import mock
 import httpx
 
 from evalqc.detect.simulation.hearing_study import Fault, simulate_extract
+from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.settings import load_study
-from evalqc.study.store.folder import Store
 from support import PATIENCE
 
 EVALQC = str(Path(sys.executable).with_name("evalqc"))
@@ -98,7 +98,7 @@ class StudyOnDisk:
 
     @property
     def store(self):
-        return Store.open(self.settings)
+        return ScreenedStore.open(self.settings)
 
     def night(self, as_of=None):
         """The flow's own steps and bookkeeping, in this process and without a Prefect server."""
