@@ -1,15 +1,15 @@
 """The rule: who is flagged on a given night. The flow, one look and the backtest all decide in `judge`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 from evalqc.detect.calibrated.attribution import Inquiry, Suspect, find_suspects
 from evalqc.detect.calibrated.days import arrange_days
 from evalqc.detect.calibrated.finding import ShiftFlag, describe_flag, is_told_backwards, measuring_shapes
-from evalqc.detect.calibrated.patterns.feature import Feature
-from evalqc.detect.calibrated.patterns.finding import PatternFlag, describe_patterns
-from evalqc.detect.calibrated.patterns.scores import list_features, score_features
+from evalqc.detect.calibrated.patterns.causes import keep_causes
+from evalqc.detect.calibrated.patterns.finding import PatternFlag, describe_patterns, watch_patterns
+from evalqc.detect.calibrated.patterns.search import PatternSearch, search_for_patterns
 from evalqc.detect.calibrated.scores.model import Model, fit_model, score, without_baselines
 from evalqc.detect.calibrated.scores.shapes import Shape, stepwise_shares
 from evalqc.detect.calibrated.search import Search, track_some
@@ -26,19 +26,8 @@ class Rule:
     shifts: Search[Shape]
 
     @cached_property
-    def patterns(self) -> Search[Feature]:
-        """Evaluators always differ a little in their habits, whatever `spread` says of their level."""
-        shifts = self.shifts
-        model = replace(shifts.model, options=replace(shifts.model.options, spread="auto"), is_crossed=False)
-        return Search(
-            model=model,
-            days=shifts.days,
-            channels=list_features(model),
-            scorer=score_features,
-            alpha=share_alpha(model.options, is_stepwise_enough=False).patterns,
-            one_sided=True,
-            remembered=shifts.remembered,
-        )
+    def patterns(self) -> PatternSearch:
+        return search_for_patterns(self.shifts)
 
 
 @dataclass(frozen=True)
@@ -46,15 +35,18 @@ class Judgement:
     shifts: list[ShiftFlag]  # the strongest first
     patterns: list[PatternFlag]
     inquiry: Inquiry[Shape]  # behind the shifts
+    watched_patterns: Callable[[], list[PatternFlag]] = list  # no part of the verdict, so found only on demand
 
 
 def judge(rule: Rule, night: int, known: Subjects = frozenset()) -> Judgement:
     """The flags of subjects who are `known` may be left out, which spares the work of describing them."""
-    inquiry, odd = find_suspects(rule.shifts, night), find_suspects(rule.patterns, night).suspects
-    if all(suspect.subject in known for suspect in odd):
-        return Judgement(_flag_shifts(rule.shifts, inquiry.suspects, night, known), [], inquiry)
-    shifts = _flag_shifts(rule.shifts, inquiry.suspects, night, frozenset())
-    return Judgement(shifts, list(describe_patterns(rule.patterns, odd, shifts, night)), inquiry)
+    inquiry, odd = find_suspects(rule.shifts, night), find_suspects(rule.patterns, night)
+    has_new_pattern = any(suspect.subject not in known for suspect in odd.suspects)
+    shifts = _flag_shifts(rule.shifts, inquiry.suspects, night, frozenset() if has_new_pattern else known)
+    patterns = list(describe_patterns(rule.patterns, odd, shifts, night)) if shifts or has_new_pattern else []
+    shifts, patterns = keep_causes(rule.patterns.model, shifts, patterns)
+    watched = cache(partial(watch_patterns, rule.patterns, odd, shifts, patterns, night))
+    return Judgement(shifts, patterns, inquiry, watched)
 
 
 def model_on(visits: Visits, night: int, options: Options) -> Model:

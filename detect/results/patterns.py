@@ -5,9 +5,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from evalqc.detect.arrays import Grouping
 from evalqc.detect.calibrated.patterns import pattern_named
-from evalqc.detect.calibrated.patterns.finding import PatternFlag, figure_of
-from evalqc.detect.calibrated.steps import compared_on
+from evalqc.detect.calibrated.patterns.feature import Feature
+from evalqc.detect.calibrated.patterns.figures import compare_values, figure_of, figures_by
+from evalqc.detect.calibrated.patterns.finding import PatternFlag, lasting
+from evalqc.detect.calibrated.patterns.search import PatternSearch
 from evalqc.detect.results.evidence import Evidence
 from evalqc.detect.results.frames import Record, subject_fields
 from evalqc.detect.results.places import caveats_of, periods_of, place_fields
@@ -22,7 +25,7 @@ def pattern_records(evidence: Evidence) -> Iterator[Record]:
     visits = evidence.visits
     for flag in evidence.pattern_flags:
         feature = flag.feature
-        outcomes = _outcomes_of(evidence, flag)
+        outcomes = _outcomes_of(evidence, feature)
         yield {
             **place_fields(visits, flag.subject, flag.concerned, flag.story, feature.side),
             "pattern": flag.feature.pattern,
@@ -45,29 +48,54 @@ def pattern_records(evidence: Evidence) -> Iterator[Record]:
 
 
 def check_records(evidence: Evidence, everyone: Iterable[str]) -> Iterator[Record]:
-    visits = evidence.visits
-    flagged = {
-        (visits.name(flag.subject), flag.feature.pattern)
-        for flag in evidence.pattern_flags
+    found = {
+        (evidence.visits.name(flag.subject), flag.feature.pattern): record
+        for flag, record in (
+            *((flag, {"status": "flag"}) for flag in evidence.pattern_flags),
+            *((flag, {"status": "watch", "reason": _say_what_was_seen(evidence, flag)}) for flag in _watched(evidence)),
+        )
         if flag.subject.kind == "evaluator"
     }
     for pattern in evidence.options.patterns:
         tested, reason = _tested_for(evidence, pattern)
         for name in everyone:
-            status = "flag" if (name, pattern) in flagged else "clear" if name in tested else "untestable"
-            yield {
-                "evaluator": name,
-                "pattern": pattern,
-                "status": status,
-                "reason": reason if status == "untestable" else None,
-            }
+            otherwise = {"status": "clear"} if name in tested else {"status": "untestable", "reason": reason}
+            yield {"evaluator": name, "pattern": pattern, **found.get((name, pattern), otherwise)}
+
+
+def share_records(evidence: Evidence) -> Iterator[Record]:
+    if (search := _search_of(evidence)) is None:
+        return
+    visits, told = evidence.visits, (flag.feature for flag in (*evidence.pattern_flags, *_watched(evidence)))
+    features = {(feature.pattern, _label_of(evidence, feature)): feature for feature in (*search.shown, *told)}
+    for (pattern, label), feature in features.items():
+        fields, applies = {"pattern": pattern, "label": label, "is_share": feature.is_share}, feature.applies(visits)
+        for kind in search.kinds:
+            names = visits.names[kind]
+            subjects = Grouping(visits.codes[kind] + 1, len(names) + 1)
+            counts = visits.participants_by(subjects, applies)
+            observed, expected = figures_by(feature, subjects)
+            is_shown = np.minimum(counts, counts.sum() - counts) >= _FEWEST_IN_A_FIGURE
+            for code in np.flatnonzero(is_shown[1:]) + 1:
+                figures = {"participants": counts[code], "observed": observed[code], "expected": expected[code]}
+                yield {kind: names[code - 1], **fields, **figures}
+
+
+def value_records(evidence: Evidence) -> Iterator[Record]:
+    visits = evidence.visits
+    for flag in evidence.pattern_flags:
+        if span := flag.feature.span:
+            others = np.flatnonzero(flag.others & lasting(visits, flag.story))
+            place = {**subject_fields(visits, flag.subject), "pattern": flag.feature.pattern}
+            for row in compare_values(visits, span, flag.concerned, others):
+                yield {**place, "unit": _unit_of_outcomes(evidence, flag.feature) or None, **row._asdict()}
 
 
 def figure_records(evidence: Evidence) -> Iterator[Record]:
     visits = evidence.visits
     for flag in evidence.pattern_flags:
         feature = flag.feature
-        label = f"{feature.label} ({unit})" if (unit := _unit_of(evidence, flag)) else feature.label
+        label = _label_of(evidence, feature)
         place = {**subject_fields(visits, flag.subject), "pattern": flag.feature.pattern, "label": label}
         for first, last in list(periods_of(visits, flag.own, flag.story)) or [(0, evidence.night)]:
             during = (visits.night >= first) & (visits.night <= last)
@@ -85,25 +113,29 @@ def figure_records(evidence: Evidence) -> Iterator[Record]:
                 }
 
 
+def _search_of(evidence: Evidence) -> PatternSearch | None:
+    rule = None if evidence.method == "paper" else evidence.ruling.rule
+    return rule.patterns if rule and len(evidence.untestable) < len(evidence.outcomes) else None
+
+
+def _watched(evidence: Evidence) -> list[PatternFlag]:
+    return evidence.ruling.judgement.watched_patterns() if _search_of(evidence) else []
+
+
 def _tested_for(evidence: Evidence, pattern: str) -> tuple[set[str], str]:
     """The evaluators who were, and why the rest were not."""
     if evidence.method == "paper":
         return set(), "The paper's method looks for shifts only."
-    search = evidence.ruling.rule.patterns if evidence.ruling.rule else None
-    if search is None or len(evidence.untestable) == len(evidence.outcomes):
+    if (search := _search_of(evidence)) is None:
         return set(), "No outcome can be tested yet."
-    if not any(feature.pattern == pattern for feature in search.channels):
+    if pattern not in search.applies:
         return set(), pattern_named(pattern).needs
-    tested = set()
-    for track in search.track()["evaluator"]:
-        compared = compared_on(track, evidence.night)[:, [feature.pattern == pattern for feature in track.channels]].T
-        compared &= evidence.night > 0 or track.days.homes.total(compared) > 1
-        tested |= {evidence.visits.evaluators[code] for code in np.flatnonzero(compared.any(axis=0))}
+    tested = {evidence.visits.evaluators[code] for code in np.flatnonzero(search.can_test(pattern, evidence.night))}
     return tested, "Too few of their visits, or too few colleagues, can be compared on it."
 
 
 def _say_what_was_seen(evidence: Evidence, flag: PatternFlag) -> str:
-    unit = f" {_unit_of(evidence, flag)}".rstrip()
+    unit = f" {_unit_of(evidence, flag.feature)}".rstrip().replace(" %", "%")
     largest = max(flag.observed, flag.expected)
     decimals = max(0, 1 - math.floor(math.log10(largest / _TWO_DIGITS_FROM)))
     observed, expected = (
@@ -117,13 +149,21 @@ def _say_what_was_seen(evidence: Evidence, flag: PatternFlag) -> str:
     return f"{capitalised(sentence)}{when(onset, until)}."
 
 
-def _outcomes_of(evidence: Evidence, flag: PatternFlag) -> list[str]:
-    return [evidence.outcomes[each] for each in flag.feature.outcomes] or evidence.outcomes
+def _outcomes_of(evidence: Evidence, feature: Feature) -> list[str]:
+    return [evidence.outcomes[each] for each in feature.outcomes] or evidence.outcomes
 
 
-def _unit_of(evidence: Evidence, flag: PatternFlag) -> str:
-    units = {evidence.options.scale_of(outcome).unit or "" for outcome in _outcomes_of(evidence, flag)}
-    return units.pop() if len(units) == 1 and not flag.feature.is_share else ""
+def _label_of(evidence: Evidence, feature: Feature) -> str:
+    return f"{feature.label} ({unit})" if (unit := _unit_of(evidence, feature)) else feature.label
+
+
+def _unit_of(evidence: Evidence, feature: Feature) -> str:
+    return "" if feature.is_share else feature.unit or _unit_of_outcomes(evidence, feature)
+
+
+def _unit_of_outcomes(evidence: Evidence, feature: Feature) -> str:
+    units = {evidence.options.scale_of(outcome).unit or "" for outcome in _outcomes_of(evidence, feature)}
+    return units.pop() if len(units) == 1 else ""
 
 
 def _percent(share: float) -> str:

@@ -45,6 +45,8 @@ class Results:
             "course": lambda: details.course_records(evidence, self.findings),
             "patterns": lambda: patterns.pattern_records(evidence),
             "pattern_checks": lambda: patterns.check_records(evidence, self._everyone),
+            "pattern_shares": lambda: patterns.share_records(evidence),
+            "pattern_values": lambda: patterns.value_records(evidence),
             "pattern_figures": lambda: patterns.figure_records(evidence),
         }
         with one_thread():

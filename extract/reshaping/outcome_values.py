@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Floats, Mask
+from evalqc.detect.wrapping import period_of
 from evalqc.extract.values import notations
 from evalqc.extract.values.wild_values import describe_wild, find_wild
 from evalqc.study.settings.outcomes import Values
@@ -86,7 +87,7 @@ def settle_wild(
         notes.append(f"{seen} They look like codes, and were left out. {remedy if values else _IN_THE_FRAME}")
         is_code = np.isin(measured, codes)
         numbers[is_code], status[is_code] = np.nan, notations.LIKELY_CODE
-    if len(others):
+    if len(others) and not period_of(measured):  # of which the verdict speaks
         seen, _ = describe_wild(place, others, measured, participants, first_row)
         remedy = (
             "List a code under `missing`; `minimum` and `maximum` say what is possible, and `decimal` what 1,234 is."

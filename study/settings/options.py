@@ -18,7 +18,10 @@ SpreadName = Literal["auto", "none", "random"]
 Engine = Literal["structured", "statsmodels"]
 
 # Each is a module of `detect/calibrated/patterns`.
-PATTERNS = ("rounding", "copied", "uniform", "noisy", "missing", "limit", "wild", "swapped")
+PATTERNS = (
+    *("rounding", "copied", "uniform", "noisy", "missing", "limit", "wild", "swapped"),
+    *("avoided", "interpolated", "intermittent"),
+)
 
 
 class Domain(NamedTuple):

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 from evalqc.detect.calibrated import evidence
+from evalqc.detect.calibrated.patterns.screen import Screen
 from evalqc.detect.calibrated.search import stepwise_alpha, threshold_of, weigh_everyone
 from evalqc.detect.options import Scale
 from evalqc.detect.rule import RULE_VERSION
@@ -54,7 +55,7 @@ def searches(ruling):
 def numbers_of(results):
     ruling, numbers = results.evidence.ruling, {}
     for name, search in searches(ruling).items():
-        for signal in weigh_everyone(search, search.track(), ruling.night):
+        for signal in weigh_everyone(search, search.track(), ruling.night) if search.channels else ():
             numbers[f"{name}, {ruling.visits.name(signal.subject)}: log odds"] = math.log(sum(signal.odds.values()))
             numbers[f"{name}, {signal.subject.kind}: threshold"] = signal.threshold
     for step in results.table("steps").query("method == 'calibrated' and step < 3").itertuples():
@@ -76,6 +77,7 @@ def test_the_rule_gives_the_numbers_that_are_pinned_to_its_version(study):
 def test_alpha_is_divided_among_tests_subjects_and_nights(nightly, evaluators, days, monkeypatch):
     """With every likelihood ratio at its mean of 1, the odds are the priors, and add up to what can be spent."""
     monkeypatch.setattr(evidence, "log_likelihood_ratio", lambda contrast, size, one_sided: 0 * contrast.mean)
+    monkeypatch.setattr(Screen, "_steps_of", lambda *_: None)
     rows = at_sites(hearing_rows(0, evaluators, 1200 // evaluators, tuple("abcd"), days=days, devices=3), 2)
     ruling, spent = results_of(rows, nightly=nightly, alpha=0.04).evidence.ruling, {}
     for name, search in searches(ruling).items():

@@ -50,11 +50,12 @@ def test_each_pattern_is_found_named_and_dated_and_nobody_else_is(spoiled):
     assert seen.at["uniform", "observed"] < seen.at["uniform", "expected"] < seen.at["noisy", "observed"]
 
 
-def test_patterns_leave_flagged_as_it_is_and_can_be_turned_off(spoiled):
+def test_patterns_take_from_flagged_only_the_shifts_that_they_explain_and_can_be_turned_off(spoiled):
     every, some, none = (
         evalqc.find_outliers(spoiled, patterns=each, **HEARING) for each in (PATTERNS, ["missing"], [])
     )
-    assert every.flagged == some.flagged == none.flagged
+    assert (every.flagged, some.flagged) == ([], none.flagged)
+    assert [PLANTED[name] for name in none.flagged] == ["avoided", "intermittent"]
     assert (pairs(some.patterns), len(none.patterns), len(none.pattern_checks)) == ([("A05", "missing")], 0, 0)
 
 
@@ -62,7 +63,7 @@ def test_a_backtest_names_the_pattern_soon_after_it_begins(spoiled):
     weekly = spoiled.assign(test_date=spoiled["test_date"].dt.to_period("W").dt.end_time.dt.normalize())
     first = evalqc.backtest(weekly, min_shift=3, **HEARING).set_index("evaluator")
     assert first["detector"].to_dict() == PLANTED
-    assert first["date"].drop("A06").between(ONSET, ONSET + pd.Timedelta(days=60)).all()
+    assert first["date"].drop(["A06", "A09"]).between(ONSET, ONSET + pd.Timedelta(days=60)).all()  # of some visits only
 
 
 def test_a_shift_is_not_told_again_as_a_pattern_but_a_second_fault_is():
@@ -155,7 +156,8 @@ def test_one_participant_who_is_always_at_the_limit_is_nobodys_fault():
 def test_a_pattern_that_cannot_be_tested_says_so():
     frame = clinic().assign(weight=lambda frame: frame["weight"] + np.random.default_rng(0).random(len(frame)))
     checks = look(frame, "weight").pattern_checks.groupby("pattern").first()
-    assert checks.query("status == 'untestable'").index.tolist() == ["copied", "limit", "rounding", "swapped"]
+    untestable = checks.query("status == 'untestable'").index.tolist()
+    assert untestable == ["copied", "interpolated", "limit", "rounding", "swapped"]
     assert "no grid" in checks.at["rounding", "reason"]
 
 
@@ -168,7 +170,8 @@ def test_the_grid_is_found_despite_a_few_values_off_it(grid, kind):
 
 
 def test_rounding_is_not_also_told_as_copied_records(tmp_path):
-    faults = [Fault(f"A{2 * n + 1:02}", start=dt.date(2025, 7, 1), pattern=name) for n, name in enumerate(AT_ONE_VISIT)]
+    names = [name for name in AT_ONE_VISIT if name != "interpolated"]  # the study has only two frequencies
+    faults = [Fault(f"A{2 * n + 1:02}", start=dt.date(2025, 7, 1), pattern=name) for n, name in enumerate(names)]
     study = StudyOnDisk(tmp_path, simulate_extract(seed=3, faults=faults))
     patterns = analyse(study.settings, nightly=True).tables["patterns"]
     assert patterns.query("evaluator == 'A01'")["pattern"].tolist() == ["rounding"]

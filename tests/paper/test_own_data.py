@@ -97,9 +97,11 @@ def test_each_pattern_can_be_planted(tmp_path):
     extract = small_extract(faults=(), participants=1500)
     undated = STUDY.replace('date = "test_date"\n', "")
     plan, rows = planned(tmp_path, patterns=PATTERNS, extract=extract, text=undated)
-    assert plan.untested_patterns == {"swapped": "It needs two sides, and participants who come back."}
+    assert plan.untested_patterns.keys() == {"swapped", "interpolated"}  # the study has two frequencies
+    assert plan.untested_patterns["swapped"] == "It needs two sides, and participants who come back."
     rates = summarise(run_trials(rows, plan.options, plan.faults, plan.spreads, 0, range(1))).dropna(subset="pattern")
-    assert rates.groupby("pattern")["estimate"].min().to_dict() == dict.fromkeys(PATTERNS, 1) | {"swapped": 0}
+    found = rates.groupby("pattern")["estimate"].min().to_dict()
+    assert found == {name: int(name not in plan.untested_patterns) for name in PATTERNS}
 
 
 def test_exchanged_sides_can_be_planted_where_participants_return(tmp_path):

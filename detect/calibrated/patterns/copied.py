@@ -33,6 +33,7 @@ def find_features(view: PatternView) -> Iterator[Feature]:
             headline="records the same values on both sides unusually often",
             label="Visits with identical sides",
             sentence="Both sides are identical at {observed} of visits, against {expected} for the others",
+            is_shown=True,
         )
     if len(view.slots) and view.usual_count(view.slots) >= _LEAST_VALUES:
         repeated = _repeats_an_earlier_record(visits)
@@ -45,6 +46,7 @@ def find_features(view: PatternView) -> Iterator[Feature]:
                 sentence="{observed} of records are identical to another participant's, "
                 "against {expected} for the others",
                 is_easily_moved=True,  # rounded records match by chance
+                is_shown=True,
             )
     if view.history:
         last = view.history.of_participant.latest()
@@ -61,6 +63,7 @@ def find_features(view: PatternView) -> Iterator[Feature]:
                 "against {expected} for the others",
                 outcomes=part.outcomes,
                 portion=part.portion,
+                is_shown=not part.words,
             )
 
 

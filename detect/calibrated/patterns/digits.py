@@ -1,5 +1,6 @@
 """The grid that an outcome's values lie on, and their last digits."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,10 @@ class Digits(NamedTuple):
     places: tuple[float, ...]  # what a last digit of 1 stands for; NaN where there is no grid
     steps: tuple[float, ...]  # the grid, in last digits
 
+    def grid_of(self, slots: Codes) -> float:
+        """The coarsest of theirs; NaN if one has none."""
+        return float(np.multiply(self.places, self.steps)[slots].max())
+
 
 def find_digits(view: PatternView) -> Digits:
     return view.shared(_find_grids)
@@ -32,16 +37,13 @@ def find_digits(view: PatternView) -> Digits:
 def share_ending_in(view: PatternView, slots: Codes, last: tuple[int, ...]) -> Floats:
     """For each visit, of its values in those slots that have a last digit; NaN where it has none."""
     digits, visits = view.shared(_last_digits), view.visits
-    is_hit = np.isin(np.arange(_NO_DIGIT + 1), last)
+    digits = digits if visits.repeats else digits[slots]
+    is_hit, has_digit = reduce(np.logical_or, (digits == each for each in last)), digits != _NO_DIGIT
     if repeats := visits.repeats:
-        chosen = np.isin(repeats.slot, slots) & (digits != _NO_DIGIT)
-        hits, counts = (
-            np.bincount(repeats.visit[chosen], each, len(visits)) for each in (is_hit[digits[chosen]], None)
-        )
+        chosen = np.isin(repeats.slot, slots) & has_digit
+        hits, counts = (np.bincount(repeats.visit[chosen], each, len(visits)) for each in (is_hit[chosen], None))
     else:
-        hits, counts = (
-            count_in_columns(each).astype(np.intp) for each in (is_hit[digits[slots]], digits[slots] != _NO_DIGIT)
-        )
+        hits, counts = (count_in_columns(each).astype(np.intp) for each in (is_hit, has_digit))
     return where_applicable(ratio(hits, counts), counts > 0)
 
 
@@ -92,10 +94,26 @@ def place_of_last_digit(grids: Floats) -> Floats:
     return 10 ** np.floor(np.log10(grids) + _TOLERANCE)
 
 
+def roundest_between(low: float, high: float) -> float:
+    """From `low` up to, and without, `high`."""
+    candidates = _GRIDS * np.ceil(low / _GRIDS - _TOLERANCE)
+    return float(np.append(candidates[candidates < high - _TOLERANCE * (high - low)], low)[0])
+
+
+def finest_round_step(least: float, grid: float) -> float:
+    """That is at least so wide, and a multiple of the grid unless that is 0."""
+    fits = (max(least, grid * (1 - _TOLERANCE)) <= _GRIDS) & (not grid or is_on(grid, _GRIDS))
+    return float(_GRIDS[fits][-1]) if fits.any() else max(least, grid)
+
+
+def is_on(grids: Floats | float, values: Floats | float) -> Mask:
+    counted = np.divide(values, grids)
+    return np.abs(counted - np.rint(counted)) < _TOLERANCE
+
+
 def coarsest_grid(values: Floats) -> float:
     """NaN if there is none."""
     grids = _GRIDS[(np.ptp(values) / (_LEAST_LEVELS - 1) >= _GRIDS) & (np.abs(values).max() * _TOLERANCE**2 < _GRIDS)]
     distinct, counts = np.unique(values, return_counts=True)
-    counted = distinct / grids[:, None]
-    holds: Mask = (np.abs(counted - np.rint(counted)) < _TOLERANCE) @ counts >= _ON_GRID * len(values)
+    holds: Mask = is_on(grids[:, None], distinct) @ counts >= _ON_GRID * len(values)
     return float(grids[holds.argmax()]) if holds.any() else np.nan

@@ -3,17 +3,33 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from evalqc.detect.families import MEASURED, YES_OR_NO, Family
 
 if TYPE_CHECKING:
-    from evalqc.detect.arrays import Floats, Mask
+    from evalqc.detect.arrays import Codes, Floats, Mask
     from evalqc.detect.calibrated.patterns.planting import Planting
     from evalqc.detect.calibrated.patterns.view import PatternView
     from evalqc.detect.calibrated.visits import Visits
+
+FEWEST_PARTICIPANTS = 3  # behind a figure, whatever `min_participants` says: fewer could be given away
+# A share has to be large as well as certain: a big study would otherwise report every change of habit.
+LEAST_ODDS_RATIO = 2.0
+LEAST_SHARE_EXCESS = 0.05
+
+# For some visits, their values (slots, visits), changed so that it makes no difference who had a certain fault.
+Levelling = Callable[["Codes"], "Floats"]
+
+
+class Span(NamedTuple):
+    """The values of some slots that lie between `low` and `high`, and on neither. One of the two may be infinite."""
+
+    slots: "Codes"
+    low: float
+    high: float
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,24 +38,35 @@ class Feature:
 
     name: str
     values: "Floats"
-    headline: str  # follows the subject's name; says what the records show, and never why
-    label: str  # what the figure is
-    sentence: str  # with {observed} and {expected}
-    is_share: bool = True  # from 0 to 1; otherwise a size, in the outcome's units
-    low_is_the_sign: bool = False  # for a size
+    is_share: bool = True  # from 0 to 1; otherwise a size
     outcomes: tuple[int, ...] = ()  # all, if none are named
     side: int | None = None
-    portion: float = 1.0  # of the pattern's prior, against its other features
+    # How it is told:
+    headline: str = ""  # follows the subject's name; says what the records show, and never why
+    label: str = ""  # what the figure is
+    sentence: str = ""  # with {observed} and {expected}
+    caveat: str | None = None
+    unit: str | None = None  # of a size, where it is not the outcome's
+    span: Span | None = None  # the part of the scale that it is about
+    is_shown: bool = False  # for every subject, whatever the test says
+    # How it is tested:
+    portion: float = 1.0  # of the pattern's prior, against its other features; 0 for one that is only shown
+    has_rivals: bool = False  # one of many that overlap, of which only those that show a subject best are tested
+    low_is_the_sign: bool = False  # for a size
     is_personal: bool = False  # a participant who shows it once tends to show it again, whoever measures
     overlap: float = 1.0  # by how much a sum varies more than the steps between visits say
-    is_easily_moved: bool = False  # by other faults, so that it is told only as a subject's strongest finding
-    telling: tuple[float, float] = (0.0, 1.0)  # the shares that can mean this pattern
     widest_spread: float = math.inf  # of the log odds: evaluators who differ by more do not make each other ordinary
-    settled: Callable[[int], "Floats"] | None = None  # stricter values for a night, which a flag has to pass too
-    caveat: str | None = None
+    # What a flag has to pass besides:
+    share_range: tuple[float, float] = (0.0, 1.0)  # the shares that can mean this pattern
+    is_easily_moved: bool = False  # by other faults, so that it is told only as a subject's strongest finding
+    stricter: Callable[[int], "Floats"] | None = None  # values for a night, without those that are in doubt
+    # From the subject's visits and the others': the feature to tell, or None where a simpler fault would do.
+    confirm: Callable[["Codes", "Codes"], "Feature | None"] | None = None
+    levelled: "Levelling | None" = None  # for a fault that can pass for others
     # Filled in when a study's features are listed:
     pattern: str = ""
     prior: float = 0.0
+    first_night: int = 0  # on which it could flag anybody
 
     @property
     def family(self) -> Family:

@@ -1,38 +1,40 @@
 """What a suspect's pattern is: which feature shows it, since when, and in what plain numbers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from evalqc.detect.arrays import Codes, Mask
-from evalqc.detect.calibrated.attribution import Follows, Suspect
+from evalqc.detect.calibrated.attribution import Follows, Inquiry, Suspect
 from evalqc.detect.calibrated.finding import ShiftFlag
-from evalqc.detect.calibrated.patterns.feature import Feature
+from evalqc.detect.calibrated.patterns.feature import FEWEST_PARTICIPANTS, LEAST_ODDS_RATIO, LEAST_SHARE_EXCESS, Feature
+from evalqc.detect.calibrated.patterns.figures import figure_of
+from evalqc.detect.calibrated.patterns.search import PatternSearch
 from evalqc.detect.calibrated.patterns.view import typical_share
-from evalqc.detect.calibrated.search import Search, odds_of, track_of, track_some
+from evalqc.detect.calibrated.search import odds_of, track_of, track_some
 from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.story import Story, contrast_in, likeliest_stretch, tell_story
-from evalqc.detect.calibrated.visits import SubjectCode, Subjects
+from evalqc.detect.calibrated.visits import SubjectCode, Subjects, Visits
 
-# A pattern has to be large as well as certain: a big study would otherwise report every change of habit.
-_LEAST_SIZE = 0.5  # standard deviations of one visit
-_LEAST_ODDS_RATIO = 2.0
-_LEAST_SHARE_EXCESS = 0.05
-_LEAST_EXCESS_EVENTS = 2.5  # so that it never rests on one or two visits
+_LEAST_SIZE = 0.5  # standard deviations of one visit, by which a size has to differ
+_LEAST_EXCESS_EVENTS = 2.5  # so that a share never rests on one or two visits
 
-_FEWEST_PARTICIPANTS = 3  # behind a figure, whatever `min_participants` says: fewer could be given away
 _SHARED_WITH_A_SHIFT = 0.25  # of a subject's visits, from which a shift in them could show as a pattern
 _OUTRANKS = 3  # a feature that a shift can move is told beside one only with so many times its log merit
-_TRIM = 0.1  # from each end of a size's values, for its typical one
+_TO_NAME = 0.01  # of the threshold: what a pattern needs to be named as the cause of what is flagged anyway
+_MOST_WATCHED = 5
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class PatternFlag:
     subject: SubjectCode
     feature: Feature
     odds: float
     threshold: float
+    is_confirmed: bool  # as no simpler fault, so that it may take the place of other patterns
+    is_cause_only: bool  # too weak for a flag of its own, so it stands only if it explains another
     follows: Follows | None
     story: Story
     own: Codes  # the subject's visits that have the feature, from their first
@@ -47,98 +49,155 @@ class PatternFlag:
 
 
 def describe_patterns(
-    search: Search[Feature], suspects: Sequence[Suspect[Feature]], shifts: Sequence[ShiftFlag], night: int
+    search: PatternSearch, inquiry: Inquiry[Feature], shifts: Sequence[ShiftFlag], night: int
 ) -> Iterator[PatternFlag]:
-    """One for each pattern whose own odds pass the threshold. `shifts` are the night's flags for one."""
+    """One for each pattern of a suspect, and each that could be the cause of one of the night's `shifts`."""
+    suspects = {suspect.subject: suspect for suspect in inquiry.suspects}
+    shifted = {shift.subject: shift.follows for shift in shifts if shift.subject not in suspects}
+    others = [Suspect(each, each.merit, shifted[each.subject]) for each in inquiry.signals if each.subject in shifted]
+    usual = _usual_visits(search, inquiry, night)
+    for suspect in [*suspects.values(), *others]:
+        own = suspect.signal.threshold if suspect.subject in suspects else np.inf
+
+        def needed(feature: Feature, own: float = own, to_name: float = _TO_NAME * suspect.signal.threshold) -> float:
+            return to_name if feature.confirm else own
+
+        yield from _flags_of(search, suspect, needed, usual, shifts, night)
+
+
+def watch_patterns(
+    search: PatternSearch,
+    inquiry: Inquiry[Feature],
+    shifts: Sequence[ShiftFlag],
+    patterns: Sequence[PatternFlag],
+    night: int,
+) -> list[PatternFlag]:
+    """The large patterns of other evaluators that would be likelier than not, had only that pattern been looked for."""
+    usual, signals = _usual_visits(search, inquiry, night), [each.signal for each in inquiry.suspects] + inquiry.signals
+    flagged = {each.subject for each in shifts} | {each.subject for each in patterns}
+    unflagged = {each.subject: each for each in signals if each.subject not in flagged}
+    flags = (
+        flag
+        for signal in islice(unflagged.values(), 4 * _MOST_WATCHED)
+        if signal.subject.kind == "evaluator"
+        for flag in _flags_of(search, Suspect(signal, signal.merit, None), search.prior_of, usual, shifts, night)
+    )
+    return list(islice(flags, _MOST_WATCHED))
+
+
+def lasting(visits: Visits, story: Story | None) -> Mask:
+    """Everyone's visits on the nights of a story."""
+    first, last = (story and story.onset) or 0, visits.last_night if not story or story.until is None else story.until
+    return (visits.night >= first) & (visits.night <= last)
+
+
+def _usual_visits(search: PatternSearch, inquiry: Inquiry[Feature], night: int) -> Mask:
     visits = search.model.visits
-    usual = (visits.night <= night) & ~visits.of_any([suspect.subject for suspect in suspects])
-    for suspect in suspects:
-        signal, own = suspect.signal, (visits.night <= night) & visits.of(suspect.subject)
-        nearby = (
-            shift for shift in shifts if (own & visits.of(shift.subject)).sum() > _SHARED_WITH_A_SHIFT * own.sum()
+    return (visits.night <= night) & ~visits.of_any([suspect.subject for suspect in inquiry.suspects])
+
+
+def _flags_of(
+    search: PatternSearch,
+    suspect: Suspect[Feature],
+    needed: Callable[[Feature], float],
+    usual: Mask,
+    shifts: Sequence[ShiftFlag],
+    night: int,
+) -> Iterator[PatternFlag]:
+    """One for each pattern whose own odds are above those `needed`; the strongest first."""
+    signal, visits = suspect.signal, search.model.visits
+    own = (visits.night <= night) & visits.of(suspect.subject)
+    borrowed = suspect.merit / signal.merit if suspect.merit > signal.merit else 1  # they answer for another's signal
+    ranked = sorted(signal.odds.items(), key=lambda entry: -entry[1])
+    odds = {feature: each * borrowed for feature, each in ranked if each > 0}
+    is_first = True
+    for pattern in dict.fromkeys(feature.pattern for feature in odds):
+        alike = {feature: each for feature, each in odds.items() if feature.pattern == pattern}
+        total = sum(alike.values())
+        flags = (
+            _flag(search, suspect, feature, total, needed(feature), own, usual & ~own, night)
+            for feature, each in alike.items()
+            if total > needed(feature) < each * len(alike)
+            and (not feature.is_easily_moved or (is_first and _outranks(each / signal.threshold, shifts, visits, own)))
         )
-        strongest = max((shift.suspect.merit for shift in nearby if shift.suspect), default=0.0)
-        strongest = float(np.clip(strongest, np.e**2, 1e100)) if strongest else 0.0
-        borrowed = max(suspect.merit / signal.merit, 1)  # where they answer for another's signal
-        odds = {feature: each * borrowed for feature, each in sorted(signal.odds.items(), key=lambda entry: -entry[1])}
-        is_first = True
-        for pattern in dict.fromkeys(feature.pattern for feature in odds):
-            alike = {feature: each for feature, each in odds.items() if feature.pattern == pattern}
-            total = sum(alike.values())
-            flags = [
-                _flag(search, suspect, feature, total, own, usual, night)
-                for feature, each in alike.items()
-                if total > signal.threshold < each * len(alike)
-                and not (feature.is_easily_moved and (not is_first or each / signal.threshold < strongest**_OUTRANKS))
-            ]
-            if told := list(filter(None, flags)):
-                # Of features that every visit has, the rarest says most: values that end in 0 also end in 0 or 5.
-                every = [flag for flag in told if flag.feature.is_share and flag.observed == 1]
-                yield min(every, key=lambda flag: flag.expected) if every else told[0]
-                is_first = False
+        if (flag := next(filter(None, flags), None)) is None:
+            continue
+        if flag.feature.is_share and not flag.feature.levelled:
+            # Of features that every visit has, the rarest says most: values that end in 0 also end in 0 or 5.
+            every = [each for each in (flag, *flags) if each and each.observed == 1]
+            flag = min(every, key=lambda each: each.expected, default=flag)
+        is_first &= flag.is_cause_only
+        yield flag
+
+
+def _outranks(merit: float, shifts: Sequence[ShiftFlag], visits: Visits, own: Mask) -> bool:
+    """Whether it is far stronger than any shift in the visits `own`."""
+    nearby = (shift for shift in shifts if (own & visits.of(shift.subject)).sum() > _SHARED_WITH_A_SHIFT * own.sum())
+    merits = [shift.suspect.merit for shift in nearby if shift.suspect]
+    return not merits or merit >= float(np.clip(max(merits), np.e**2, 1e100)) ** _OUTRANKS
 
 
 def _flag(
-    search: Search[Feature],
+    search: PatternSearch,
     suspect: Suspect[Feature],
     feature: Feature,
     odds: float,
+    needed: float,
     own: Mask,
-    usual: Mask,
+    others: Mask,
     night: int,
 ) -> PatternFlag | None:
-    signal, track = suspect.signal, track_of(suspect.signal.tracks, feature)
-    if feature.settled and not np.array_equal(values := feature.settled(night), feature.values, equal_nan=True):
+    signal, track, visits = suspect.signal, track_of(suspect.signal.tracks, feature), search.model.visits
+    if feature.stricter and not np.array_equal(values := feature.stricter(night), feature.values, equal_nan=True):
         (track,) = track_some(search, Subjects(), [replace(feature, values=values)])[suspect.subject.kind]
         odds *= odds_of(search, [track], np.array([signal.end])).item() / signal.odds[feature]
-        if odds <= signal.threshold:
+        if odds <= needed:
             return None
     rough = likeliest_stretch(track, signal.end, one_sided=True)
-    stories = tell_story(track, rough, one_sided=True), rough
-    return next(filter(None, (_describe(suspect, track, story, odds, own, usual) for story in stories)), None)
+    for story in (tell_story(track, rough, one_sided=True), rough):
+        during = lasting(visits, story)
+        near = _nearest(visits, track.channels[0].applies(visits) & during, own, others)
+        if told := _as_told(track, story, np.flatnonzero(own & during), np.flatnonzero(near & during)):
+            applies = told.applies(visits)
+            return PatternFlag(
+                subject=suspect.subject,
+                feature=told,
+                odds=odds,
+                threshold=signal.threshold if odds > signal.threshold else needed,
+                is_confirmed=feature.confirm is not None,
+                is_cause_only=odds <= signal.threshold or not suspect.merit > 1,
+                follows=suspect.follows,
+                story=story,
+                own=np.flatnonzero(own & applies),
+                others=near & applies,
+                concerned=np.flatnonzero(own & applies & during),
+                observed=figure_of(told, own & during),
+                expected=figure_of(told, near & during),
+            )
+    return None
 
 
-def figure_of(feature: Feature, at: Codes | Mask) -> float:
-    values = feature.values[at]
-    if not len(values):
-        return np.nan
-    cut = 0 if feature.is_share else int(_TRIM * len(values))
-    return float(np.sort(values)[cut : len(values) - cut].mean())
+def _nearest(visits: Visits, counted: Mask, own: Mask, others: Mask) -> Mask:
+    """The others at the subject's own sites, if they have as many participants as the subject has visits."""
+    site = visits.codes["site"]
+    near = others & np.isin(site, site[own & counted])
+    return near if visits.count_participants(near & counted) >= np.count_nonzero(own & counted) else others
 
 
-def _describe(
-    suspect: Suspect[Feature], track: Track[Feature], story: Story, odds: float, own: Mask, usual: Mask
-) -> PatternFlag | None:
-    """None unless it is large, and the plain numbers bear it out."""
+def _as_told(track: Track[Feature], story: Story, own: Codes, others: Codes) -> Feature | None:
+    """None unless it is large, the plain numbers bear it out, and no simpler fault would do."""
     visits, (feature,) = track.model.visits, track.channels
-    applies = ~np.isnan(feature.values)
-    during = (visits.night >= (story.onset or 0)) & (story.until is None or visits.night <= story.until)
-    concerned, others, site = np.flatnonzero(own & applies & during), usual & applies, visits.codes["site"]
-    if visits.count_participants((near := others & np.isin(site, site[concerned])) & during) >= len(concerned):
-        others = near
-    if min(visits.count_participants(concerned), visits.count_participants(others & during)) < _FEWEST_PARTICIPANTS:
+    concerned, compared = (at[~np.isnan(feature.values[at])] for at in (own, others))
+    if min(visits.count_participants(concerned), visits.count_participants(compared)) < FEWEST_PARTICIPANTS:
         return None
-    observed, expected = figure_of(feature, concerned), figure_of(feature, others & during)
-    contrast = contrast_in(track, story)
+    observed, expected, contrast = figure_of(feature, own), figure_of(feature, others), contrast_in(track, story)
     if feature.is_share:
-        typical = typical_share(visits, feature.values, np.flatnonzero(others & during))
-        excess, (least, most) = observed - max(expected, typical), feature.telling
-        is_large = excess > _LEAST_SHARE_EXCESS and excess * len(concerned) > _LEAST_EXCESS_EVENTS
-        is_large &= contrast.mean.item() > np.log(_LEAST_ODDS_RATIO) and least < observed <= most
+        excess = observed - max(expected, typical_share(visits, feature.values, others))
+        is_large = excess > LEAST_SHARE_EXCESS and excess * len(concerned) > _LEAST_EXCESS_EVENTS
+        least, most = feature.share_range
+        is_large &= contrast.mean.item() > np.log(LEAST_ODDS_RATIO) and least < observed <= most
     else:
         is_large = observed != expected and (observed < expected) == feature.low_is_the_sign
         is_large &= contrast.mean.item() > _LEAST_SIZE * np.sqrt(track.series.visit_variance.item())
-    flag = PatternFlag(
-        subject=suspect.subject,
-        feature=feature,
-        odds=odds,
-        threshold=suspect.signal.threshold,
-        follows=suspect.follows,
-        story=story,
-        own=np.flatnonzero(own & applies),
-        others=others,
-        concerned=concerned,
-        observed=observed,
-        expected=expected,
-    )
-    return flag if is_large else None
+    told = None if not is_large else feature.confirm(own, others) if feature.confirm else feature
+    return told and replace(told, pattern=feature.pattern)

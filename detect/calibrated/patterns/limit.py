@@ -1,6 +1,7 @@
 """More values at no response, the floor or the ceiling, side by side."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -39,6 +40,8 @@ def find_features(view: PatternView) -> Iterator[Feature]:
                     portion=2.0 if which == "every value" else 1.0,
                     is_personal=True,
                     is_easily_moved=which == "a value",
+                    is_shown=which == "a value" and sign > 0,
+                    levelled=partial(view.with_visits_left_out, values) if which == "every value" else None,
                 )
 
 

@@ -39,19 +39,20 @@ def find_features(view: PatternView) -> Iterator[Feature]:
         yield Feature(
             name=f"visits with a value{part.words} missing",
             values=shares(part.slots, False),
-            settled=partial(shares, part.slots, False),
+            stricter=partial(shares, part.slots, False),
             headline=headline,
             label=f"Visits with a value{words} missing or unusable",
             sentence=f"At {{observed}} of visits a value{words} is missing or cannot be used, "
             "against {expected} for the others",
             outcomes=part.outcomes,
             portion=part.portion / (100 if is_summary else 1),
+            is_shown=not part.words,
         )
         if not part.outcomes:  # tells where nearly every visit lacks something
             yield Feature(
                 name="values missing",
                 values=shares(part.slots, True),
-                settled=partial(shares, part.slots, True),
+                stricter=partial(shares, part.slots, True),
                 headline=headline,
                 label="Values missing",
                 sentence="{observed} of values are missing or cannot be used, against {expected} for the others",

@@ -26,6 +26,10 @@ class Planting:
         grids = self.grids if grids is None else grids
         return np.where(np.isnan(grids), values, grids * np.floor(values / grids + self.generator.random(values.shape)))
 
+    def raised_by(self, amounts: Floats) -> Floats:
+        """On the grid, and short of the highest value, which is another fault."""
+        return self.on_grid(np.minimum(self.values + amounts, self.maxima - 2 * np.nan_to_num(self.grids)))
+
     def noise(self, share: float) -> Floats:
         return share * self.scatters * self.generator.normal(size=self.values.shape)
 

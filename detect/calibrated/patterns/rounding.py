@@ -35,8 +35,9 @@ def _features_of(view: PatternView, part: Part, step: float) -> Iterator[Feature
             outcomes=part.outcomes,
             portion=part.portion * portion,
             # Twice what the finest readings would give.
-            telling=(min(2 * len(last) / 10, 0.9), 1.0),
+            share_range=(min(2 * len(last) / 10, 0.9), 1.0),
             widest_spread=_WIDEST_SPREAD if last == (0,) else np.inf,
+            is_shown=last == (0,),
         )
 
     coarser = "records values in coarser steps than the others"

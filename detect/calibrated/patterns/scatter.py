@@ -1,9 +1,9 @@
 """How much values vary: within a visit, between repeats, and from one participant to the next.
 
-`uniform` looks for too little of each, and `noisy` for too much.
+`uniform` looks for too little of each, and `noisy` for too much. Where scatter grows with the level, a difference is
+taken as a share of that level.
 """
 
-import re
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -12,15 +12,15 @@ import numpy as np
 
 from evalqc.detect.arrays import Codes, Floats, count_in_columns, ratio, stable_order
 from evalqc.detect.calibrated.patterns.feature import Feature
-from evalqc.detect.calibrated.patterns.view import PatternView, where_applicable
+from evalqc.detect.calibrated.patterns.view import PatternView, mean_of_known, where_applicable
 from evalqc.detect.calibrated.patterns.wild import find_wild
 from evalqc.detect.calibrated.scores import robust
+from evalqc.detect.calibrated.scores.baselines import RETURN
 from evalqc.study.parts import by_visits
 
 _LEAST_PROFILE = 4  # outcomes, for one to be the neighbour of the next
 _SUCCESSIVE_OVERLAP = 2.0  # two successive differences share a visit, and their sizes correlate by about 0.25
 _PILED = 0.1  # zeros for each other value
-_RETEST = re.compile(r"\W*\b(re-?test|repeat(ed)?)\b\W*", re.IGNORECASE)
 
 
 class Scatter(NamedTuple):
@@ -29,6 +29,7 @@ class Scatter(NamedTuple):
     outcomes: tuple[int, ...] = ()
     portion: float = 1.0
     overlap: float = 1.0
+    is_relative: bool = False  # in percent of the mean of the two values
 
 
 def scatter_features(view: PatternView, headline: str, *, low_is_the_sign: bool) -> Iterator[Feature]:
@@ -40,12 +41,14 @@ def scatter_features(view: PatternView, headline: str, *, low_is_the_sign: bool)
             label=f"Typical difference {scatter.what}",
             sentence=f"The typical difference {scatter.what} is {{observed}}, against {{expected}} for the others",
             is_share=False,
+            unit="%" if scatter.is_relative else None,
+            is_shown=True,
             low_is_the_sign=low_is_the_sign,
             outcomes=scatter.outcomes,
             portion=scatter.portion,
             overlap=scatter.overlap,
             is_easily_moved=True,
-            settled=None if low_is_the_sign else partial(_tame_sizes, view, at),
+            stricter=None if low_is_the_sign else partial(_tame_sizes, view, at),
         )
 
 
@@ -63,34 +66,35 @@ def _tame_sizes(view: PatternView, at: int, night: int) -> Floats:
 
 
 def _measure(view: PatternView, left_out: Floats) -> Iterator[Scatter]:
-    visits = view.visits
-    groups = (
-        [(view.outcomes, "")]
-        if view.is_one_procedure
-        else [([each], f" of {visits.outcomes[each]}") for each in view.outcomes]
-    )
-    for outcomes, words in groups:
-        slots = np.concatenate([view.slots_of(outcome) for outcome in outcomes])
-        named, portion = tuple(outcomes) if words else (), 1 / len(groups)
+    for part in view.procedures():
+        slots, words, named = part.slots, part.words, part.outcomes if part.words else ()
         if _is_like_a_count(view, slots):
             continue
+        is_relative = view.grows_with_level(slots)
+        scatter = partial(Scatter, outcomes=named, portion=part.portion, is_relative=is_relative)
         sides = view.pairs[np.isin(view.pairs[:, 0], slots)]
-        neighbours = _neighbours(view, slots) if len(outcomes) >= _LEAST_PROFILE else sides[:0]
+        is_profile = not part.outcomes and len(view.outcomes) >= _LEAST_PROFILE
+        neighbours = _neighbours(view, slots) if is_profile else sides[:0]
         if len(pairs := np.vstack([sides, neighbours])):
-            what = (
-                f"from one outcome or side to the next{words}" if len(neighbours) else f"between the two sides{words}"
-            )
-            yield Scatter(what, _mean_difference(view, pairs), named, 2 * portion)
-        if visits.repeats is not None:
-            scatter = visits.repeats.scatter[slots] * np.sqrt(2)
-            yield Scatter(f"between repeats{words}", _mean_of_known(scatter), named, portion)
-        steps = _successive_differences(
-            view, by_visits(partial(_mean_level, view, slots), view.values.shape) + left_out
-        )
-        yield Scatter(f"from one participant to the next{words}", steps, named, portion, _SUCCESSIVE_OVERLAP)
-    if len(retests := _retests(view)):
-        outcomes = np.unique(visits.slot_outcome[retests]).tolist()
-        yield Scatter("between a test and its retest", _mean_difference(view, retests), tuple(outcomes))
+            what = "from one outcome or side to the next" if len(neighbours) else "between the two sides"
+            yield scatter(f"{what}{words}", _mean_difference(view, pairs, is_relative), portion=2 * part.portion)
+        if view.visits.repeats is not None:
+            differences = view.visits.repeats.scatter[slots] * np.sqrt(2)
+            differences = _in_percent(differences, view.values[slots]) if is_relative else differences
+            yield scatter(f"between repeats{words}", mean_of_known(differences))
+        departures = by_visits(partial(_mean_departure, view, slots), view.values.shape) + left_out
+        departures /= view.level_of(slots)
+        steps = _successive_differences(view, departures + is_relative, is_relative)
+        yield scatter(f"from one participant to the next{words}", steps, overlap=_SUCCESSIVE_OVERLAP)
+        if view.history:
+            last = view.history.of_participant.latest()
+            is_own = (view.model.against == RETURN) & (view.visits.evaluator[last] == view.visits.evaluator)
+            sizes = where_applicable(np.abs(departures) * (100 if is_relative else 1), is_own)
+            yield scatter(f"from what a participant's earlier visits predict{words}", sizes)
+    if len(retests := view.retests):
+        outcomes, is_relative = np.unique(view.visits.slot_outcome[retests]), view.grows_with_level(retests[:, 0])
+        sizes = _mean_difference(view, retests, is_relative)
+        yield Scatter("between a test and its retest", sizes, tuple(outcomes.tolist()), is_relative=is_relative)
 
 
 def _is_like_a_count(view: PatternView, slots: Codes) -> bool:
@@ -109,44 +113,33 @@ def _neighbours(view: PatternView, slots: Codes) -> Codes:
     return np.vstack([np.column_stack([each[:-1], each[1:]]) for each in by_side])
 
 
-def _retests(view: PatternView) -> Codes:
-    """(pairs, 2): the slots of outcomes called like `1 kHz` and `1 kHz retest`."""
-    visits = view.visits
-    places = {(visits.outcomes[visits.slot_outcome[slot]], visits.slot_side[slot]): slot for slot in view.slots}
-    tests = ((_RETEST.sub("", name.replace("_", " ")), side, slot) for (name, side), slot in places.items())
-    spelled = {(name.replace("_", " "), side): slot for (name, side), slot in places.items()}
-    pairs = [(spelled[name, side], slot) for name, side, slot in tests if spelled.get((name, side), slot) != slot]
-    return np.array(pairs, dtype=np.intp).reshape(-1, 2)
+def _difference(first: Floats, second: Floats, is_relative: bool) -> Floats:
+    return _in_percent(first - second, (np.abs(first) + np.abs(second)) / 2) if is_relative else first - second
 
 
-def _mean_difference(view: PatternView, pairs: Codes) -> Floats:
+def _in_percent(differences: Floats, levels: Floats) -> Floats:
+    return 100 * ratio(differences, np.abs(levels))
+
+
+def _mean_difference(view: PatternView, pairs: Codes, is_relative: bool) -> Floats:
     """About each pair's usual difference, at the visits that have at least half of the pairs."""
     first, second = pairs.T
     known = view.present[first] & view.present[second]
     sample = slice(0, view.fitted, robust.sampling_step(known[:, : view.fitted]))
-    usual = robust.exact_quantiles(view.values[first, sample] - view.values[second, sample], known[:, sample], (0.5,))[
-        0
-    ]
 
-    def average(at: slice) -> Floats:
-        return _mean_of_known(np.abs(view.values[first, at] - view.values[second, at] - usual))
+    def differences(at: slice) -> Floats:
+        return _difference(view.values[first, at], view.values[second, at], is_relative)
 
-    return where_applicable(by_visits(average, known.shape), 2 * count_in_columns(known) >= len(pairs))
-
-
-def _mean_level(view: PatternView, slots: Codes, at: slice) -> Floats:
-    model, units = view.model, view.model.residuals.units[view.visits.slot_outcome[slots], None]
-    cells = model.measured.departures if model.measured else model.residuals
-    return _mean_of_known(np.where(cells.present[slots, at], cells.values[slots, at] * units, np.nan))
+    usual = robust.exact_quantiles(differences(sample), known[:, sample], (0.5,))[0]
+    sizes = by_visits(lambda at: mean_of_known(np.abs(differences(at) - usual)), known.shape)
+    return where_applicable(sizes, 2 * count_in_columns(known) >= len(pairs))
 
 
-def _mean_of_known(values: Floats) -> Floats:
-    known = ~np.isnan(values)
-    counts = count_in_columns(known)
-    return where_applicable(ratio(np.where(known, values, 0).sum(axis=0), counts), counts > 0)
+def _mean_departure(view: PatternView, slots: Codes, at: slice) -> Floats:
+    return mean_of_known(view.departures_of(slots, at))
 
 
-def _successive_differences(view: PatternView, levels: Floats) -> Floats:
+def _successive_differences(view: PatternView, levels: Floats, is_relative: bool) -> Floats:
     """From the evaluator's last visit with the same kind of baseline. A shift hardly shows in them."""
     at = np.flatnonzero(~np.isnan(levels))
     against = view.model.against
@@ -155,5 +148,5 @@ def _successive_differences(view: PatternView, levels: Floats) -> Floats:
     earlier, later = at[order[:-1]], at[order[1:]]
     follows = (np.diff(series[order]) == 0) & (view.visits.participant[earlier] != view.visits.participant[later])
     differences = np.full(len(levels), np.nan)
-    differences[later[follows]] = np.abs(levels[later] - levels[earlier])[follows]
+    differences[later[follows]] = np.abs(_difference(levels[later], levels[earlier], is_relative))[follows]
     return differences

@@ -1,45 +1,23 @@
 """The channels of patterns: each feature, less what the covariates, the site and earlier visits lead one to expect."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from evalqc.detect.arrays import Floats, Grouping, count_in_rows, ratio
-from evalqc.detect.calibrated.patterns import pattern_named
 from evalqc.detect.calibrated.patterns.feature import Feature
-from evalqc.detect.calibrated.patterns.view import PatternView
 from evalqc.detect.calibrated.scores import robust
 from evalqc.detect.calibrated.scores.bounds import ORDINARY, ScoreCurve, Scores, bound_scores, skew_of
 from evalqc.detect.calibrated.scores.covariates import group_levels, predict_cautiously, prepare_regression
 from evalqc.detect.calibrated.scores.events import event_scores
 from evalqc.detect.calibrated.scores.model import Model
 
-_LEAST_FITTED = 20  # visits with a feature, before what is usual can be told
 _LEAST_EXPECTED = 0.25  # of a share's mean, whatever the covariates predict
 _MOST_TRIALS = 4
 _LOG_OFFSET = 0.25  # of a size's mean, added before its logarithm is taken, since a size can be 0
 # A typical fault, and what a habit moves by: for a share in log odds, and for a size in standard deviations of a visit.
 _FAULT = {True: 4.0, False: 1.5}
 _WANDER = {True: 0.2, False: 0.1}
-
-
-def list_features(model: Model) -> list[Feature]:
-    """Those that can be tested, with priors that add up to 1."""
-    view, found = PatternView(model), {}
-    for name in model.options.patterns if model.shapes else ():
-        features = (_count_once(model, feature) for feature in pattern_named(name).features(view))
-        found[name] = [feature for feature in features if _is_informative(feature, model.covariates.fitted)]
-    shares = {name: pattern_named(name).share for name, features in found.items() if features}
-    return [
-        replace(
-            feature,
-            pattern=name,
-            prior=share / sum(shares.values()) * feature.portion / sum(each.portion for each in found[name]),
-        )
-        for name, share in shares.items()
-        for feature in found[name]
-    ]
 
 
 def score_features(model: Model, features: Sequence[Feature]) -> tuple[Scores, tuple[ScoreCurve, ...]]:
@@ -54,20 +32,6 @@ def score_features(model: Model, features: Sequence[Feature]) -> tuple[Scores, t
         overlap=np.array([[feature.overlap] for feature in features]),
         widest=np.array([[feature.widest_spread] for feature in features]),
     ), ()
-
-
-def _count_once(model: Model, feature: Feature) -> Feature:
-    if not feature.is_personal or model.history is None:
-        return feature
-    shown_before = model.history.of_participant.earlier(feature.values > 0) > 0
-    return replace(feature, values=np.where(shown_before, np.nan, feature.values))
-
-
-def _is_informative(feature: Feature, fitted: int) -> bool:
-    """A share that was always 0 is; one that was always 1 cannot rise, and a constant size has no scale."""
-    seen = feature.values[:fitted]
-    seen = seen[~np.isnan(seen)]
-    return len(seen) >= _LEAST_FITTED and bool(seen.min() < (1 if feature.is_share else seen.max()))
 
 
 def _score_shares(model: Model, shares: Floats) -> Scores:

@@ -35,7 +35,8 @@ def find_features(view: PatternView) -> Iterator[Feature]:
             label=f"Sides reversed, of {which}",
             sentence=f"The sides are the reverse of the last visit's at {{observed}} of {which}, "
             "against {expected} for the others",
-            telling=(_LEAST_SHARE, 1.0),
+            share_range=(_LEAST_SHARE, 1.0),
+            is_shown=which == "return visits",
             caveat="The sides could as well have been exchanged at the earlier visits: check who made those, too.",
         )
 

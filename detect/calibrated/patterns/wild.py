@@ -4,6 +4,7 @@ Bounded scores hide these by design: a slip of the decimal point counts for no m
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from evalqc.detect.calibrated.patterns.view import PatternView, where_applicable
 from evalqc.detect.calibrated.scores import robust
 
 _FAR = 5.0  # robust standard deviations; where values are skewed, those of the longer side
-_DECILE = 1.2816  # of the normal distribution
 _MOST = 0.6  # of visits: where more are far off, it is a shift
 _PLANTED_SHARE, _PLANTED_SIZE = 0.2, 8.0  # of visits; and in standard deviations between participants
 
@@ -25,13 +25,12 @@ def find_wild(view: PatternView) -> tuple[Mask, Mask]:
     model, is_wild, judged = view.model, *np.zeros((2, *view.values.shape), dtype=bool)
     at_limit = find_at_limit(view, 1) if view.outcomes else None  # which is a pattern of its own
     is_free = ~view.visits.censored if at_limit is None else ~view.visits.censored & ~at_limit
-    for stratum in model.measured.strata if model.measured else ():
-        for slot in view.slots[~model.residuals.coarse[view.slots, 0]]:
-            values, present = stratum.values[slot], stratum.masks[stratum.pattern, slot] & is_free[slot]
-            low, median, high = robust.quantiles(
-                values[None, : view.fitted], present[None, : view.fitted], (0.1, 0.5, 0.9)
-            ).ravel()
-            sd = max(high - median, median - low) / _DECILE
+    for slot in view.slots[~model.residuals.coarse[view.slots, 0]]:
+        levels = view.level_of(slot[None])
+        for stratum in model.measured.strata if model.measured else ():
+            values, present = stratum.values[slot] / levels, stratum.masks[stratum.pattern, slot] & is_free[slot]
+            median, *halves = robust.halves_of(values[: view.fitted], present[: view.fitted])
+            sd = max(halves)
             judged[slot] |= present & (sd > 0)
             is_wild[slot] |= present & (sd > 0) & (np.abs(values - median) > _FAR * sd)
     return is_wild, judged
@@ -40,11 +39,10 @@ def find_wild(view: PatternView) -> tuple[Mask, Mask]:
 def find_features(view: PatternView) -> Iterator[Feature]:
     is_wild, judged = view.shared(find_wild)
     for part in view.parts():
+        has_wild = count_in_columns(is_wild[part.slots]) > 0
         yield Feature(
             name=f"visits with a wild value{part.words}",
-            values=where_applicable(
-                count_in_columns(is_wild[part.slots]) > 0, count_in_columns(judged[part.slots]) > 0
-            ),
+            values=where_applicable(has_wild, count_in_columns(judged[part.slots]) > 0),
             headline="has more values far from what is expected than the others",
             label=f"Visits with a value{part.words} far from what is expected",
             sentence=f"At {{observed}} of visits a value{part.words} is far from what is expected of that participant, "
@@ -53,7 +51,9 @@ def find_features(view: PatternView) -> Iterator[Feature]:
             portion=part.portion,
             is_personal=True,
             is_easily_moved=True,
-            telling=(0.0, _MOST),
+            share_range=(0.0, _MOST),
+            is_shown=not part.words,
+            levelled=partial(view.with_visits_left_out, has_wild),
         )
 
 
@@ -61,10 +61,8 @@ def plant(planting: Planting) -> Floats:
     slots = np.arange(len(planting.values))[:, None] == planting.generator.integers(
         len(planting.values), size=planting.values.shape[1]
     )
-    wild = np.minimum(
-        planting.values + _PLANTED_SIZE * planting.scatters, planting.maxima - 2 * np.nan_to_num(planting.grids)
-    )
-    return np.where(slots & planting.some_visits(_PLANTED_SHARE), planting.on_grid(wild), planting.values)
+    wild = planting.raised_by(_PLANTED_SIZE * planting.scatters)
+    return np.where(slots & planting.some_visits(_PLANTED_SHARE), wild, planting.values)
 
 
 PATTERN = Pattern(

@@ -16,8 +16,11 @@ from evalqc.detect.calibrated.scores.shapes import Shape, list_shapes
 from evalqc.detect.calibrated.visits import History, Subjects, Visits, first_crossing, history_of
 from evalqc.detect.families import FAMILIES, YES_OR_NO, Family
 from evalqc.detect.options import Options
+from evalqc.detect.wrapping import explain_wrapping, period_of
 
 NO_MEASUREMENT = "There is no usable measurement of this outcome yet."
+
+_SAMPLE = 5000  # visits, from which it is told whether values wrap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +51,11 @@ def fit_model(visits: Visits, refit: int, options: Options) -> Model:
     covariates = fit_covariates(visits, fitted)
     families = {each: _family_of(visits, each, fitted, options) for each in range(len(visits.outcomes))}
     counts_events = np.array([families[each].counts_events for each in outcome.tolist()], dtype=bool)
-    residuals = fit_residuals(visits, covariates, ~counts_events, options)
-    reasons = dict.fromkeys(set(families) - set(outcome.tolist()), NO_MEASUREMENT) | residuals.reasons
+    sampled = visits.values[:, : fitted : max(fitted // _SAMPLE, 1)]
+    periods = {each: period_of(sampled[outcome == each]) for each in set(outcome[~counts_events].tolist())}
+    reasons = {each: explain_wrapping(period) for each, period in periods.items() if period}
+    residuals = fit_residuals(visits, covariates, ~counts_events & ~np.isin(outcome, list(reasons)), options)
+    reasons |= dict.fromkeys(set(families) - set(outcome.tolist()), NO_MEASUREMENT) | residuals.reasons
 
     departures = take_off_baselines(visits, history, residuals, fitted, np.zeros(len(visits), dtype=bool))
     usable = np.array([np.abs(row[:fitted]).max() > EXACT for row in departures.values], dtype=bool)

@@ -60,6 +60,12 @@ def range_of(values: Floats, present: Mask, coarse: Mask | None = None) -> Range
     return Range(median, sd if coarse is None else sd * ~coarse)
 
 
+def halves_of(values: Floats, present: Mask) -> tuple[float, float, float]:
+    """Of a single row: its median, and the standard deviations that its lower and its upper half suggest."""
+    low, median, high = quantiles(values[None], present[None], (0.1, 0.5, 0.9)).ravel().tolist()
+    return median, (median - low) * _DECILE_TO_SD, (high - median) * _DECILE_TO_SD
+
+
 def is_coarse(values: Floats, present: Mask) -> Mask:
     """(rows, 1): whether one value makes up half of a row, as with yes and no. Clipping would erase the rest."""
     low, high = quantiles(values, present, (0.45, 0.55))

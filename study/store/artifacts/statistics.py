@@ -50,6 +50,7 @@ _FINDING = {
     "all_outcomes": (YES_NO, "whether the study measures several outcomes, and every one is affected"),
     **_EVENTS,
     "seen": (TEXT, "those events in words"),
+    "outcome_kind": (TEXT, "yes-no or count; empty for a measured outcome"),
 }
 
 _WHERE_AND_WHEN = (
@@ -206,8 +207,33 @@ DETECT_SCHEMAS = {
         "Where each evaluator stands on each pattern that was looked for.",
         evaluator=_EVALUATOR,
         pattern=(TEXT, "the pattern"),
-        status=(TEXT, "flag, clear or untestable"),
-        reason=(TEXT, "why untestable"),
+        status=(TEXT, "flag, watch, clear or untestable"),
+        reason=(TEXT, "why untestable; or, if watched, what was seen"),
+    ),
+    "pattern_shares": table(
+        "Every subject's figures on each pattern, over all their visits, whatever the test says.",
+        evaluator=(TEXT, "evaluator id; empty in the row of a device or a site"),
+        device=(TEXT, "device id, where devices are shared"),
+        site=(TEXT, "site id"),
+        pattern=(TEXT, "the pattern"),
+        label=(TEXT, "what the figure is, such as `Values that end in 0`"),
+        is_share=(YES_NO, "whether the figures are shares, from 0 to 1"),
+        participants=(COUNT, "the subject's participants; at least five"),
+        observed=(NUMBER, "the subject's figure"),
+        expected=(NUMBER, "that of all the others together"),
+    ),
+    "pattern_values": table(
+        "How the values of a subject who avoids some are spread while that lasts, beside the others' values.",
+        **_SUBJECT,
+        **_SITE,
+        pattern=(TEXT, "the pattern"),
+        unit=(TEXT, "of the values"),
+        low=(NUMBER, "the bin holds the values from this one; empty for the first bin"),
+        high=(NUMBER, "up to, and without, this one; empty for the last bin"),
+        value=(NUMBER, "the value, where a bin can hold only one"),
+        is_avoided=(YES_NO, "whether the bin lies in the part of the scale that is avoided"),
+        observed=(NUMBER, "the share of the subject's values in the bin; empty if they are of one or two participants"),
+        expected=(NUMBER, "the same of the others' values"),
     ),
     "pattern_figures": table(
         "The feature behind each row of `patterns`, period by period, for the subject and for the others.",
