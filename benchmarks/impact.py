@@ -21,10 +21,12 @@ import evalqc
 from evalqc.detect.paper.gee import fit_gee
 from evalqc.detect.simulation.hearing_study import NO_RESPONSE, simulate_extract
 from evalqc.followup.actions import record_action
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.settings import load_study
 from evalqc.study.store.manifest import REPORT_FILE
 from evalqc.study.store.run import Run
+from evalqc.study.subject import Subject
 from evalqc.tasks import detect, fit, ingest, pipeline
 from evalqc.tasks.lifecycle import load_for_a_night, run_night
 
@@ -51,7 +53,7 @@ missing = [888]
 """
 _COLUMNS = ("R2000", "L2000", "R4000", "L4000")
 _AUDIOLOGISTS, _AUDIOMETERS = 16, 8
-_FAULTY_DEVICE, _FAULTY_PERSON = "D0", "A08"  # whose usual audiometer that is
+_FAULTY_DEVICE, _USERS = "D0", ("A08", "A16")
 _YEARS_END = dt.date(2025, 12, 31)
 
 
@@ -60,7 +62,7 @@ class Scenario(NamedTuple):
     device_shift: float
     days: int  # from a start drawn at random
     ears: str = "RL"
-    person_shift: float = 0.0  # all year
+    person_shift: float = 0.0  # of the first of its users, all year
 
 
 _SCENARIOS = {
@@ -80,12 +82,17 @@ def main() -> None:
         rows = pd.DataFrame(row for seed in seeds.tolist() for row in _follow(scenario, seed))
         rows = rows.assign(
             covered=(rows["lower"] <= scenario.effect) & (scenario.effect <= rows["upper"]),
+            covered_if_found=lambda rows: rows["covered"].astype(float).where(rows["found"]),
             bias=rows["estimate"] - scenario.effect,
             width=rows["upper"] - rows["lower"],
         )
         print(f"\n{name}: {given.studies} studies; the device's fault was confirmed in {rows['found'].mean():.0%}")
         print(
-            rows.groupby("analysis", sort=False)[["covered", "bias", "width"]].mean().round(3).to_string(), flush=True
+            rows.groupby("analysis", sort=False)[["covered", "covered_if_found", "bias", "width"]]
+            .mean()
+            .round(3)
+            .to_string(),
+            flush=True,
         )
 
 
@@ -96,17 +103,23 @@ def _follow(scenario: Scenario, seed: int) -> Iterator[dict[str, Any]]:
         _simulate(scenario, seed).to_csv(Path(folder) / "extract.csv", index=False)
         if error := run_night(load_for_a_night(file), _steps, as_of=_YEARS_END).error:
             raise error
-        study, store, found = evalqc.open_study(file), ScreenedStore.open_for_writing(load_study(file)), False
-        for case in study.cases().itertuples():
-            is_device, is_person = case.device == _FAULTY_DEVICE, case.evaluator == _FAULTY_PERSON
-            result = "device-fault" if is_device else "technique" if is_person and scenario.person_shift else None
-            record_action(store, case.id, "check", today=_YEARS_END, why="Checked", finding=result or "nothing-found")
-            found |= is_device
-        for row in [
-            *study.impact("exposed").estimates.to_dict("records"),
-            _plain_fit(study.analysis_data(layout="extract")),
-        ]:
+        study, found = evalqc.open_study(file), _check_cases(file, scenario)
+        estimates = study.impact("exposed").estimates.to_dict("records")
+        for row in [*estimates, _plain_fit(study.analysis_data(layout="extract"))]:
             yield {**row, "found": found}
+
+
+def _check_cases(file: Path, scenario: Scenario) -> bool:
+    """Returns whether the audiometer's fault was found. A case about one of its two usual users leads to it too."""
+    store, found = ScreenedStore.open_for_writing(load_study(file)), False
+    for case in read_cases(store.ledger):
+        said: dict[str, Any] = {"finding": "nothing-found"}
+        if scenario.person_shift and case.evaluator == _USERS[0]:
+            said = {"finding": "technique"}
+        elif case.device == _FAULTY_DEVICE or case.evaluator in _USERS:
+            said, found = {"finding": "device-fault", "subject": Subject(device=_FAULTY_DEVICE)}, True
+        record_action(store, case.number, "check", today=_YEARS_END, why="Checked", **said)
+    return found
 
 
 def _simulate(scenario: Scenario, seed: int) -> pd.DataFrame:
@@ -121,7 +134,7 @@ def _simulate(scenario: Scenario, seed: int) -> pd.DataFrame:
     day = extract["test_date"].dt.day_of_year - random.integers(20, 340 - scenario.days)
     ordinary = random.normal(0, 1, _AUDIOLOGISTS + 1)[person] + random.normal(0, 0.5, _AUDIOMETERS)[device]
     added = scenario.effect * extract["exposed"] + ordinary
-    added += scenario.person_shift * (extract["audiologist"] == _FAULTY_PERSON)
+    added += scenario.person_shift * (extract["audiologist"] == _USERS[0])
     for column in _COLUMNS:
         fault = scenario.device_shift * (on_faulty & day.between(0, scenario.days)) * (column[0] in scenario.ears)
         on_grid = (5 * np.floor((extract[column] + added + fault) / 5 + random.random(size))).clip(-10, 120)

@@ -5,7 +5,6 @@ from importlib.metadata import version
 
 import numpy as np
 
-from evalqc.expectations.screening import USABLE
 from evalqc.followup.exports.affected import Affected, Exporter
 from evalqc.followup.exports.coverage import sort_cases
 from evalqc.report.wording import Wording
@@ -20,7 +19,7 @@ _SCOPES = {"calibrated": "in a year", "paper": "in each test of an outcome"}
 def paper_paragraph(settings: Study, exporter: Exporter, faults: Sequence[Affected]) -> str:
     """`settings` are those of the exporter's run, and `faults` the confirmed ones that stand uncorrected."""
     measurements, words = exporter.measurements, Wording.of(settings)
-    used = measurements[exporter.read(exporter.run.run_id, "dispositions")["disposition"].isin(USABLE)]
+    used = measurements[exporter.is_usable]
     noun, days = "participant" if exporter.has_participants else "record", used["date"].dropna()
     period = f" from {day(days.min())} to {day(days.max())}" if len(days) else ""
     method = settings.detection.method
@@ -53,7 +52,7 @@ def _outcome_of_cases(exporter: Exporter) -> str:
     counts = {
         "suspected": opened,
         "confirmed": len(numbers["confirmed"]) + len(numbers["corrected"]),
-        "found to be intended": len(numbers.get("intended", ())),
+        "found to be intended": len(numbers["intended"]),
         "not checked": len({*numbers["unchecked"], *numbers["closed_unchecked"]} - {*numbers["corrected"]}),
     }
     parts = [

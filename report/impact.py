@@ -16,6 +16,7 @@ _ABOUT_CASES = {
     "allowed_for": "Confirmed faults in these measurements",
     "not_adjusted": "Could not be adjusted for, beyond their effect on the mean, since they are not a plain shift",
     "unrepaired": "Not yet repaired, so more may follow",
+    "incomplete": "Warning: the window ends after the last day that the run saw, so run the check again",
     "still_flagged": "Warning: recorded as corrected, so used as they are, but still flagged",
     "intended": "Intended changes, which are not adjusted for unless a covariate marks them",
     "unchecked": "Not yet checked, so not counted as faults",
@@ -68,7 +69,7 @@ class Impact:
         if not self.cases["allowed_for"]:
             remarks.append("No confirmed fault touches these measurements, so the first three analyses are the same.")
         for kind, label in _ABOUT_CASES.items():
-            if numbers := self.cases.get(kind):
+            if numbers := self.cases[kind]:
                 remarks.append(f"{label}: case{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}.")
         return [*remarks, *self.notes]
 

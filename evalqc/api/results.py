@@ -1,7 +1,6 @@
 """What the API returns. A table is computed when it is first asked for."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -18,13 +17,15 @@ from evalqc.errors import SettingsError
 from evalqc.study.cases.findings import Finding, findings_in
 from evalqc.study.settings import Study
 from evalqc.study.store.artifacts import SCHEMAS
+from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS
+from evalqc.study.subject import WHOLE_STUDY
 from evalqc.study.words import counted, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from evalqc.report.chart import Chart
+    from evalqc.api.plots import FindingPlots
     from evalqc.report.wording import Wording
 
 _STEP_COLUMNS = ["step", "evaluator", "statistic", "critical_value", "flagged"]
@@ -63,6 +64,11 @@ class Outliers(Printable):
     def findings(self) -> pd.DataFrame:
         """What was seen in each flagged evaluator or device: size, onset, side and outcomes."""
         return self._results.table("flags")
+
+    @property
+    def flagged_study(self) -> bool:
+        """Whether the whole study has moved."""
+        return any(finding.subject == WHOLE_STUDY for finding in findings_in(self.findings))
 
     @cached_property
     def watch(self) -> list[str]:
@@ -111,36 +117,25 @@ class Outliers(Printable):
 
     def plot_course(self, subject: str, *, ax: "Axes | None" = None) -> "Figure":
         """How the finding about an evaluator, a device or a site went over time."""
-        from evalqc.report.figures import chart_figure
-
         if not (finding := self._finding_about(subject)):
             known = listing(list(dict.fromkeys(each.subject.name for each in self._every_finding))) or "nobody"
             raise SettingsError(f"Only a finding has a course, and {subject} has none. There is one for: {known}.")
-        if not (charts := self._charts(finding, without="profile")):
-            raise SettingsError(f"The finding about {subject} has no course. That needs dates, and two periods.")
-        return chart_figure(charts[0], ax)
+        return self._plots_of(finding).course(ax)
 
     def plot_profile(self, subject: str, *, ax: "Axes | None" = None) -> "Figure":
         """The shift by frequency, or other outcome, and side: of any evaluator, or a device or site with a finding."""
-        from evalqc.report.figures import chart_figure
-
         finding = self._finding_about(subject)
         if not (finding and finding.is_shift):
             finding = Finding.from_row({"evaluator": str(subject), "participants": 0})
-        if not (charts := self._charts(finding, without="course")):
-            raise SettingsError(
-                f"There is no profile of {subject}. Name an evaluator who could be tested, or a flagged device or "
-                "site, in a result with several outcomes or sides."
-            )
-        return chart_figure(charts[0], ax)
+        return self._plots_of(finding).profile(ax)
 
-    def _charts(self, finding: Finding, without: str) -> list["Chart"]:
-        from evalqc.report.chart import shortened
-        from evalqc.report.closeup import charts_of
+    def _plots_of(self, finding: Finding) -> "FindingPlots":
+        from evalqc.api.plots import FindingPlots
 
-        tables, name = self._closeup_tables, shortened(finding.subject.name)
-        charts = charts_of(finding, tables | {without: tables[without][:0]}, [], self._wording)
-        return [replace(chart, title=f"{name}. {chart.title}") for chart in charts]
+        def read(name: str) -> pd.DataFrame | None:
+            return self._results.table(name) if name in DETECT_SCHEMAS else self._evidence.fit_tables.get(name)
+
+        return FindingPlots(finding, read, self._wording)
 
     def _finding_about(self, subject: str) -> Finding | None:
         return next((each for each in self._every_finding if each.subject.name == str(subject)), None)
@@ -149,13 +144,6 @@ class Outliers(Printable):
     def _every_finding(self) -> list[Finding]:
         tables = self.findings, self.patterns, self._results.table("watch")
         return [finding for table in tables for finding in findings_in(table)]
-
-    @cached_property
-    def _closeup_tables(self) -> dict[str, pd.DataFrame]:
-        from evalqc.report.closeup import CLOSEUP_TABLES
-
-        fitted = self._evidence.fit_tables
-        return {name: fitted[name] if name in fitted else self._results.table(name) for name in CLOSEUP_TABLES}
 
     @cached_property
     def _wording(self) -> "Wording":
@@ -180,6 +168,7 @@ class Outliers(Printable):
         untested = (self._standings["status"] == "untestable").groupby(self._standings["evaluator"]).all()
         flagged = [*self.flagged, *(f"device {name}" for name in self.flagged_devices)]
         flagged += [f"site {name}" for name in self.flagged_sites]
+        flagged += [WHOLE_STUDY.name] * self.flagged_study
         heading = (
             f"Flagged: {listing(flagged) or 'nobody'} ({counted(int((~untested).sum()), 'evaluator')} tested; "
             f"{options.method} method, alpha {options.alpha:g})"

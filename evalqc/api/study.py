@@ -6,6 +6,8 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -16,9 +18,11 @@ from evalqc.api.results import Outliers
 from evalqc.errors import SettingsError
 from evalqc.expectations.screening import USED, account_for
 from evalqc.extract.frames.source import names_in
-from evalqc.study.cases.case import read_cases
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.settings import Study, load_study
+from evalqc.study.store.artifacts import read_table
 from evalqc.study.store.folder import Store
+from evalqc.study.store.names import rename_table, renames_since
 from evalqc.study.words import listing
 from evalqc.tasks import pipeline
 
@@ -26,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from evalqc.api.plots import FindingPlots
     from evalqc.followup.exports.affected import Exporter
     from evalqc.report.impact import Impact
 
@@ -73,7 +78,10 @@ class OpenedStudy(Printable):
         results = pipeline.judge(analysis.dataset, pipeline.options_for(self._study, nightly=nightly))
         accounting = analysis.tables["accounting"]
         account = [account_for(accounting)] if (accounting["disposition"] != USED).any() else []
-        return Outliers(results, self._study, {}, [*account, *analysis.ingested.notes])
+        look = Outliers(results, self._study, {}, [*account, *analysis.ingested.notes])
+        flagged = replace(analysis, tables=analysis.tables | {"flags": look.findings})
+        look.findings = pipeline.explained(flagged, lambda: pipeline.read_whole(self._study)).tables["flags"]
+        return look
 
     def cases(self) -> pd.DataFrame:
         """A row for each case, closed ones too."""
@@ -100,6 +108,14 @@ class OpenedStudy(Printable):
                 }
             )
         return pd.DataFrame(rows, columns=list(_CASE_TYPES)).astype(_CASE_TYPES)
+
+    def plot_course(self, case: int, *, ax: "Axes | None" = None) -> "Figure":
+        """How a case's finding went over time, as its page shows. A look no longer sees a fault that has ended."""
+        return self._plots_of(case).course(ax)
+
+    def plot_profile(self, case: int, *, ax: "Axes | None" = None) -> "Figure":
+        """A case's shift by frequency, or other outcome, and side."""
+        return self._plots_of(case).profile(ax)
 
     def analysis_data(self, *, layout: Literal["long", "extract"] = "long", run: str | None = None) -> pd.DataFrame:
         """What `evalqc analysis-data` writes: a row for each measurement, or the extract's own rows and columns."""
@@ -153,6 +169,27 @@ class OpenedStudy(Printable):
             )
             return ImpactResult(estimate_impact(self._study, self._exporter(run), request))
 
+    def _plots_of(self, number: int) -> "FindingPlots":
+        from evalqc.api.plots import FindingPlots
+        from evalqc.followup.actions import find_case
+        from evalqc.followup.latest import current_findings
+        from evalqc.report.wording import Wording
+
+        if not isinstance(number, Integral):
+            raise SettingsError("Give a case's number, from cases(). To plot by name, use the result of look().")
+        store = Store.open(self._study)
+        case = find_case(store, number)
+        finding = current_findings(store, case)[0]
+        run_id = finding.run_id or ""
+
+        def read(name: str) -> pd.DataFrame | None:
+            if not (store.runs / run_id / f"{name}.parquet").exists():
+                return None
+            return rename_table(read_table(store.runs / run_id, name), renames_since(store.ledger, run_id))
+
+        repairs = [case.repaired_on] if case.repaired_on else []
+        return FindingPlots(finding, read, Wording.of(self._study).as_of(finding), repairs)
+
     def _screened(self, as_of: dt.date | None) -> pipeline.Analysis:
         return pipeline.screened(self._study, pipeline.read(self._study), pipeline.Moment.now(self._study, as_of))
 
@@ -183,7 +220,9 @@ class ImpactResult(Printable):
 
     def _printout(self) -> Printout:
         impact = self._impact
-        return Printout(impact.heading, [impact.model], impact.table, tuple(impact.remarks))
+        return Printout(
+            impact.heading, [impact.model], impact.table, (*impact.remarks, f"For the paper: {self.paragraph}")
+        )
 
 
 def _names(argument: str, given: object) -> list[str]:

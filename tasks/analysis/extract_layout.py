@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import Codes, Mask
-from evalqc.expectations.screening import USABLE, WITHOUT_VALUE
+from evalqc.expectations.screening import WITHOUT_VALUE
 from evalqc.extract.whole_table import WholeTable, read_whole_table
 from evalqc.followup.exports.affected import Exporter
 from evalqc.followup.exports.analysis_data import build_analysis_data
@@ -40,14 +40,14 @@ def mark_extract(study: Study, exporter: Exporter) -> MarkedExtract:
     row_of = _find_rows(table, data)
     if (row_of < 0).any():
         raise run.read_differently()
-    is_usable = data["disposition"].isin(USABLE).to_numpy()
+    is_usable = exporter.is_usable
     adjusted, marks = _adjust(data, is_usable)
     added: dict[str, pd.Series] = {}
     for column, own in _measurements_by_column(table, data).items():
         for suffix, values in (("adjusted", adjusted), ("mark", marks)):
             at_rows = values[own].set_axis(row_of[own])
             added[f"{column}_{suffix}"] = at_rows[~at_rows.index.duplicated()].reindex(range(size))
-    added["fault_window"] = name_windows(standing_faults(exporter), np.where(is_usable, row_of, -1), size)
+    added["fault_window"] = name_windows(exporter, standing_faults(exporter), np.where(is_usable, row_of, -1), size)
     names = {name: _free_name(name, table) for name in added}
     notes = [
         f"The extract has a column `{name}`, so the added one is `{new}`." for name, new in names.items() if new != name
@@ -66,7 +66,7 @@ def _adjust(data: pd.DataFrame, is_usable: Mask) -> tuple[pd.Series, pd.Series]:
         "adjusted": is_adjusted,
         "not adjusted": is_faulty,
         "in window": data["in_fault_window"],
-        "intended": data["check_result"] == "intended",
+        "intended": data["intended"],
         "unchecked": data["case"].notna() & data["check_result"].isna() & ~data["corrected"],
     }
     applies = [pd.Series(each).fillna(False).to_numpy(dtype=bool) for each in marks.values()]

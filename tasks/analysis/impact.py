@@ -38,7 +38,7 @@ def estimate_impact(study: Study, exporter: Exporter, request: ModelRequest) -> 
     model, faults = read_model_rows(study, run, exporter, request, outcomes), standing_faults(exporter)
     family = FAMILIES[run.settings.values_of(outcomes[0]).kind]
     question = Question.of(model.rows, model.effect, model.covariates, family, study.detection.correlation)
-    ways = _four_ways(model.rows, name_windows(faults, model.row_of, len(model.rows)))
+    ways = _four_ways(model.rows, name_windows(exporter, faults, model.row_of, len(model.rows)))
     estimates = pd.DataFrame(row for name, way in ways.items() for row in _estimate(question, model, name, way))
     touching = [fault for fault in faults if (model.row_of[fault.rows] >= 0).any()]
     cases = sort_cases(exporter) | {

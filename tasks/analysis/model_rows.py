@@ -13,7 +13,6 @@ from evalqc.detect.design import RARE, compact_codes
 from evalqc.detect.terms import columns_in
 from evalqc.errors import InputError, MissingColumnsError, SettingsError
 from evalqc.expectations.blanks import complete_covariates
-from evalqc.expectations.screening import USABLE
 from evalqc.extract.measurements import Ingested, read_measurements
 from evalqc.extract.names import header_key
 from evalqc.extract.rows.layout import lay_out
@@ -26,6 +25,7 @@ from evalqc.study.words import counted
 from evalqc.tasks.analysis.run_extract import RunExtract
 
 _VISIT = ["participant", "date", "partial_date", "occasion", "side"]
+_MOST_CATEGORIES = 20
 _FEW = 20  # participants in a group, below which a sandwich's interval is too narrow
 
 
@@ -63,8 +63,7 @@ def read_model_rows(
         raise SettingsError(f"The effect should be that of one column, and `{effect}` is a power or a product.")
     measurements = pd.concat([stored.drop(columns=stored.filter(regex=f"^{COVARIATE_PREFIX}")), covariates], axis=1)
 
-    is_wanted = exporter.read(exporter.run.run_id, "dispositions")["disposition"].isin(USABLE)
-    is_wanted = (is_wanted & measurements["outcome"].isin(outcomes)).to_numpy()
+    is_wanted = exporter.is_usable & measurements["outcome"].isin(outcomes).to_numpy()
     places = _line_up(measurements, is_wanted, run.settings, outcomes, notes)
     rows = measurements.take(places[:, 0]).reset_index(drop=True)
     evaluators = compact_codes(measurements["evaluator"])[places]
@@ -187,6 +186,8 @@ def _check_effect_varies(rows: pd.DataFrame, effect: str, notes: list[str]) -> M
     if distinct == rows["evaluator"].nunique() == len(rows[["evaluator", column.name]].drop_duplicates()):
         raise _same_as_evaluator(effect)
     is_grouped = distinct == 2 or not pd.api.types.is_numeric_dtype(column)
+    if is_grouped and distinct > _MOST_CATEGORIES:
+        raise InputError(f"`{effect}` has {distinct:,} categories. Group them into {_MOST_CATEGORIES} or fewer.")
     sizes = rows.groupby(column if is_grouped else np.zeros(len(rows)), observed=True)["participant"].transform(
         "nunique"
     )

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 import evalqc
 from evalqc.detect.association import line_up
-from support.cohort import check
+from support.cohort import case_of, check
+from support.staged import StagedStudy, pattern, shift
 from support.studies import STUDY, StudyOnDisk
 
 pytestmark = pytest.mark.slow
@@ -165,6 +166,7 @@ def test_what_belongs_to_the_evaluator_has_no_estimate_by_evaluator(confirmed, e
         ("--effect-of Audiologist", "`Audiologist` is the same as the evaluator"),
         ("--effect-of audiometer", "`audiometer` is the same as the evaluator"),
         ("--effect-of participant", "is the participant's id"),
+        ("--effect-of test_date", "categories. Group them into 20 or fewer"),
         ("--effect-of L8000", "is part of the outcome"),
         ("--effect-of age^2", "is a power or a product"),
         ("--effect-of noise_job --covariates smoking", "has no column `smoking`"),
@@ -217,3 +219,37 @@ def test_lining_up_uses_each_measurement_once_and_as_many_as_it_can(pairs):
     assert (outcome[places] == [0, 1, 2]).all()
     assert (visit[places] == visit[places[:, :1]]).all()
     assert len(places) == sum(min(pairs.count((one, each)) for each in range(3)) for one in range(5))
+
+
+def test_overlapping_faults_one_that_staff_found_and_a_change_that_was_meant(confirmed, copy_of, tmp_path):
+    study = copy_of(confirmed)
+    opened = study.command("open-case", "--device", "D03", "--began", "2025-09-01", "--why", "Dropped on the floor")
+    assert opened.code == 0, opened.err
+    study.command("case", 3, "check", "--finding", "device-fault", "--why", "Checked")
+    check(study, "A03", "device-fault", "--began", "2025-05-01", "--ended", "2025-10-31")
+    check(study, "A07", "intended")
+    study.command("analysis-data", "--layout", "extract", "--output", tmp_path / "study.csv")
+    table, first, meant = pd.read_csv(tmp_path / "study.csv"), case_of(study, "A03"), case_of(study, "A07")
+    assert {f"case {first}", f"case {first}; case 3", "case 3"} <= set(table["fault_window"])
+    assert set(table.loc[table["fault_window"] == "case 3", "R1000_mark"].dropna()) == {"not adjusted"}
+    intended = table[table["L8000_mark"] == "intended"]
+    assert (set(intended["audiologist"]), intended["fault_window"].count()) == ({"A07"}, 0)
+    assert intended["L8000_adjusted"].equals(intended["L8000"].replace(666, 120).astype(float))
+    document = study.json("impact", *HEARING)
+    assert_equal(document, four_fits(ears(table)))
+    assert (document["cases"]["allowed_for"], document["cases"]["intended"]) == ([first, 3], [meant])
+    assert "3 faults were suspected, 2 were confirmed and 1 was found to be intended." in document["paragraph"]
+
+
+def test_a_pattern_is_named_as_not_adjusted_for_and_a_worsening_has_its_own_level(tmp_path):
+    study = StagedStudy(tmp_path)
+    study.stage("2025-04-01", shift(onset="2025-02-01"), pattern(evaluator="A05"), read=True)
+    study.stage("2025-12-01", shift(size=30, onset="2025-08-01", until="2025-12-01"), read=True)
+    for case in study.cases:
+        study.act("2025-12-01", "check", case.number, finding="technique")
+    opened = evalqc.open_study(study.file)
+    windows = set(opened.analysis_data(layout="extract")["fault_window"].dropna())
+    assert {"case 1", "case 1 from 2025-08-01", "case 2"} <= windows
+    result = opened.impact("age")
+    assert (result.cases["allowed_for"], result.cases["not_adjusted"]) == ([1, 2], [2])
+    assert "not a plain shift: case 2." in repr(result)

@@ -84,18 +84,21 @@ def test_measurements_count_no_response_as_the_study_does(never_run):
 
 def test_plots_go_on_the_callers_axes(confirmed, look):
     figure = Figure()
-    axes = figure.subplots(2, 3).ravel()
+    axes = figure.subplots(2, 4).ravel()
     figure.suptitle("$x^2$")
-    impact = evalqc.open_study(confirmed.file).impact("noise_job", outcome="8 kHz")
+    study = evalqc.open_study(confirmed.file)
+    impact = study.impact("noise_job", outcome="8 kHz")
     drawn = [
         look.plot("8 kHz", ax=axes[0]),
         look.plot_course("A03", ax=axes[1]),
         look.plot_profile("A07", ax=axes[2]),
         look.plot_profile("A01", ax=axes[3]),
         impact.plot(ax=axes[4]),
+        study.plot_course(1, ax=axes[5]),
+        study.plot_profile(2, ax=axes[6]),
     ]
-    assert drawn == [figure] * 5
-    assert [ax.has_data() for ax in figure.axes] == [True] * 5 + [False]
+    assert drawn == [figure] * 7
+    assert [ax.has_data() for ax in figure.axes] == [True] * 7 + [False]
     assert (figure.legends, figure.texts[0].get_parse_math()) == ([], True)
     shifts = {marks.get_label(): marks.get_offsets()[:, 1] for marks in axes[2].collections}
     assert shifts["Left ear"].tolist() == pytest.approx([0, 25], abs=5)
@@ -104,6 +107,8 @@ def test_plots_go_on_the_callers_axes(confirmed, look):
         look.plot_course("A01")
     with pytest.raises(SettingsError, match="no profile of A99"):
         look.plot_profile("A99")
+    with pytest.raises(SettingsError, match="a case's number"):
+        study.plot_course("A03")
     with pytest.raises(SettingsError, match="one matplotlib Axes"):
         look.plot(ax=axes)
 
