@@ -40,6 +40,6 @@ def too_many_flags(tables: Tables) -> list[str]:
     if flagged < max(_FEWEST_FLAGS, _LARGE_SHARE * tested):
         return []
     return [
-        f"A first look flags {flagged:,} of the {tested:,} evaluators. So many are seldom at fault: the evaluator or "
-        "the participant is probably the wrong column, or a covariate is missing."
+        f"A first look flags {flagged:,} of the {tested:,} evaluators. Unless they truly differ that much, the "
+        "evaluator or the participant is probably the wrong column, or a covariate is missing."
     ]

@@ -65,6 +65,7 @@ class Choices:
         self.roles: dict[str, Profile] = {}
         self.measured: dict[str, list[Profile]] = {}  # each outcome's cells
         self.preset: Preset = GENERAL
+        self._mentioning: dict[tuple[str, ...], list[Profile]] = {}
 
     @property
     def value_columns(self) -> list[Profile]:
@@ -89,6 +90,12 @@ class Choices:
         """The free columns that fit and are named by a pattern, in the patterns' order."""
         named = (profile for pattern in patterns for profile in self.free.values() if profile.is_named(pattern))
         return list(filter(fits, dict.fromkeys(named)))
+
+    def mentioning(self, *patterns: str) -> list[Profile]:
+        """Of all the columns. It is asked for every candidate, and a survey has thousands."""
+        if patterns not in self._mentioning:
+            self._mentioning[patterns] = [profile for profile in self.all.values() if profile.mentions(*patterns)]
+        return self._mentioning[patterns]
 
     def give(self, role: str, profile: Profile) -> None:
         self.roles[role] = profile

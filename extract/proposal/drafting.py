@@ -66,6 +66,8 @@ def draft(
             break
     if isinstance(tried, str) and joined.problems:  # which is why it failed
         tried = " ".join(joined.problems)
+    if not len(table.row_numbers):
+        tried = f"{extract.name} has no rows, and init goes by the cells too. Give it an export with data."
     proposal.dry_run = report_on(tried) | {"cautions": []}
     if failure := proposal.dry_run["failure"]:
         findings = [] if failure == _lacking(proposal) else [f"As it stands, a run would stop. {failure}"]

@@ -1,6 +1,7 @@
 """What a column's cells, and its relation to the other columns, say about its role. `roles.py` weighs these."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from evalqc.extract.values import cells
 from evalqc.extract.values.sides import holds_ears
 
 ENOUGH_TO_TEST = 5  # participants
-STAFF_OR_PLACE = (words.PERSON, words.LABORATORY, words.TEAM, words.SITE, words.DEVICE)
+STAFF_OR_PLACE = (words.PERSON, words.ANY_LAB, words.TEAM, words.SITE, words.DEVICE)
 
 _ROWS_TO_JUDGE = 20
 _RESULTS_TRIED = 10
@@ -54,8 +55,15 @@ def is_named_for_another_event(column: Profile, _: Choices) -> bool:
 
 def recurs(column: Profile, _: Choices) -> bool:
     """Whether it could name staff or things, each of which meets many participants."""
-    repeats = column.rows < _ROWS_TO_JUDGE or column.distinct < 0.8 * column.rows
+    repeats = column.distinct < 0.8 * column.rows or (column.rows < _ROWS_TO_JUDGE and column.mentions(words.RATER))
     return repeats and column.distinct <= limits.EVALUATORS and column.can_be_ids and not column.is_named(words.REMARK)
+
+
+def could_name_evaluators(column: Profile, choices: Choices) -> bool:
+    """Codes such as 3.6 pass for them only under a fitting name."""
+    return recurs(column, choices) or (
+        column.is_numeric and not column.is_near_unique and column.is_plainly(*STAFF_OR_PLACE)
+    )
 
 
 def could_name_participants(column: Profile, _: Choices) -> bool:
@@ -96,7 +104,8 @@ def could_be_a_score(column: Profile, choices: Choices) -> bool:
 
 def looks_measured(column: Profile, choices: Choices) -> bool:
     """Uneven caseloads make numbered staff look so too. But they are not numbered from 0, as counts are."""
-    return could_be_a_score(column, choices) and not (column.is_plainly(*STAFF_OR_PLACE) and column.numbers.min() > 0)
+    is_numbered = column.is_numeric and column.is_plainly(*STAFF_OR_PLACE) and column.numbers.min() > 0
+    return (could_be_a_score(column, choices) and not is_numbered) or (column.is_numeric and not column.is_whole)
 
 
 def has_one_or_two_values(column: Profile, _: Choices) -> bool:
@@ -104,7 +113,7 @@ def has_one_or_two_values(column: Profile, _: Choices) -> bool:
 
 
 def has_few_rows_each(column: Profile, _: Choices) -> bool:
-    return column.rows >= _ROWS_TO_JUDGE and bool(np.median(cells.counts(column.ids)) < 3)
+    return bool(np.median(cells.counts(column.ids)) < 3)
 
 
 def has_even_caseloads(column: Profile, _: Choices) -> bool:
@@ -135,12 +144,12 @@ def is_beside_thresholds(_: Profile, choices: Choices) -> bool:
 
 def stands_in_for_a_named_person(column: Profile, choices: Choices) -> bool:
     is_stand_in = column.is_plainly(words.TEAM, words.SITE, words.DEVICE)
-    return is_stand_in and any(recurs(each, choices) for each in _named(choices, words.PERSON, words.LABORATORY))
+    return is_stand_in and any(recurs(each, choices) for each in _named(choices, words.PERSON, words.ANY_LAB))
 
 
 def holds_other_staff(column: Profile, choices: Choices) -> bool:
     """As a team, a supervisor or a site does."""
-    others = _named(choices, words.PERSON, words.LABORATORY, words.TEAM, words.SITE)
+    others = _named(choices, words.PERSON, words.ANY_LAB, words.TEAM, words.SITE)
     return any(_is_coarser(column, each) for each in others if recurs(each, choices))
 
 
@@ -164,7 +173,7 @@ def is_the_only_kind_of_id(column: Profile, choices: Choices) -> bool:
 
 
 def _named(choices: Choices, *patterns: str) -> Iterator[Profile]:
-    return (each for each in choices.free.values() if each.is_plainly(*patterns))
+    return (each for each in choices.mentioning(*patterns) if each.name in choices.free and each.is_plainly(*patterns))
 
 
 def _is_coarser(column: Profile, other: Profile) -> bool:
@@ -236,8 +245,8 @@ def is_shared_but_explains_nothing(column: Profile, choices: Choices) -> bool:
 def share_of_results(column: Profile, choices: Choices) -> float:
     """The largest share that it explains of an outcome or, before those are chosen, of a likely one; else NaN."""
     likely = (each for each in choices.free.values() if each.could_be_a_result)
-    results = [own for own, *_ in choices.measured.values()] or list(likely)
-    shares = [share_explained(each.ranks, column.ids) for each in results[:_RESULTS_TRIED]]
+    results = [own for own, *_ in choices.measured.values()] or likely
+    shares = [share_explained(each.ranks, column.ids) for each in islice(results, _RESULTS_TRIED)]
     return max((share for share in shares if share < 1 - 1e-9), default=np.nan)  # what it fixes was not measured
 
 
@@ -253,7 +262,7 @@ def share_of_clashes(column: Profile, choices: Choices) -> float:
     """Of the ids that repeat, those that have two sexes or ages. NaN if nothing can tell."""
     if column.is_near_unique:
         return np.nan
-    named = (each for each in choices.all.values() if each.is_named(f"{AGE_NAME}|{SEX_NAME}") and each.distinct > 1)
+    named = (each for each in choices.mentioning(AGE_NAME, SEX_NAME) if each.distinct > 1)
     traits = {
         each.name: each.measured if each.is_numeric else each.ids for each in named if not each.mentions(words.PERSON)
     }

@@ -183,13 +183,17 @@ class Profile:
 
     @cached_property
     def looks_measured(self) -> bool:
-        """Whether the numbers thin out towards their ends, as measurements and counts do, and ids do not."""
-        if not self.is_numeric or self.is_near_unique or self.labels or len(np.unique(self.numbers)) < 4:
+        """Whether the numbers rise to one peak and thin out, as measurements and counts do, and ids do not."""
+        if not self.is_numeric or self.is_near_unique or self.labels or len(distinct := np.unique(self.numbers)) < 4:
             return False
-        low, high = np.percentile(self.numbers, [1, 99])
-        values = len(np.unique(self.numbers.clip(low, high)))
-        shares = np.histogram(self.numbers, values if values <= 10 else 5, (low, high + 1e-9))[0]
-        return bool(min(shares[0], shares[-1]) < 0.4 * shares.mean() and (shares > 0).all())
+        low, high = np.percentile(self.numbers, [1, 99], method="nearest")
+        step = np.median(np.diff(distinct))
+        steps = np.round((self.numbers[(self.numbers >= low) & (self.numbers <= high)] - low) / step)
+        width = np.ceil((steps.max() + 1) / 10)  # so that each of up to ten bins is a whole number of steps
+        rows = np.bincount((steps // width).astype(int)).astype(float)
+        rows[-1] *= width / (steps.max() % width + 1)
+        rises = np.diff(rows, prepend=0).clip(0).sum()
+        return bool(min(rows[0], rows[-1]) < 0.4 * rows.max() and rises < 1.3 * rows.max())
 
     @cached_property
     def looks_like_ids(self) -> bool:

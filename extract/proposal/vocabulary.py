@@ -21,7 +21,8 @@ RATER = (
     rf"|({STAFF}|inv|intv?|{DOMAIN}eval)(?= ?(id|nam))"
 )
 PERSON = rf"{RATER}|{STAFF}|{DOMAIN}eval"
-LABORATORY = r"lab(oratory)?|lbnam"
+LABORATORY = r"laboratory|lab(?= ?(id|code|no))|lbnam"
+ANY_LAB = rf"{LABORATORY}|lab"  # by itself it may hold the names of tests
 TEAM = r"team|crew|user|submitter|submitted by"  # an account is often shared, or the supervisor's
 SITE = r"site|cent(re|er)|clinic|hosp(ital)?|facility|institution|inst|redcap data access group"
 AREA = r"country|state|province|region|county|district|governorate|zone|admin|area|city|school"
@@ -63,7 +64,7 @@ BIRTH = r"birth|dob|born|birthdate|birthdat|birthday|dateofbirth|brthdtc?"
 OTHER_EVENT = (
     r"submi\w+|upload\w*|sync\w*|creat\w+|updat\w+|modif\w+|edit\w*|entry|entered|export\w*|import\w*|receiv\w+"
     r"|report\w*|review\w*|timestamp|enrol\w*|consent\w*|random\w*|death|died|discharge\w*|onset|next|due|last"
-    r"|calibrat\w+|expir\w+|hired?"
+    r"|calibrat\w+|expir\w+|withdr\w+|hired?"
 )
 
 TRAIT = rf"{AGE_NAME}|{SEX_NAME}|race|ethnicity|self ?(rated|reported)"  # whatever else the name says

@@ -150,6 +150,26 @@ def test_another_person_or_cells_like_a_score_always_bring_a_question(saved, peo
     assert [guess.role for guess in proposed(saved(people.assign(**rival)))[2].guesses] == ["evaluator"]
 
 
+def test_a_column_called_lab_may_hold_tests(saved, people):
+    frame = people.drop(columns="examiner").assign(lab=["sodium", "chloride", "urea"] * 40)
+    assert [guess.role for guess in proposed(saved(frame))[2].guesses] == ["evaluator"]
+
+
+def test_a_hospital_with_fractions_for_codes_is_offered(saved, people):
+    extract = saved(people.drop(columns="examiner").assign(hospital=[0.1, 2.4, 3.6, 9.1] * 30))
+    assert draft(extract, Path("study.toml"))[1].guesses[0].candidates[0].columns == ("hospital",)
+
+
+@pytest.mark.parametrize("spell", [str, "someone {:c}".format])
+def test_a_nameless_evaluator_is_offered_before_a_surveys_many_answers(saved, spell):
+    random = np.random.default_rng(1)
+    caseloads = random.lognormal(0, 0.7, 20)
+    frame = pd.DataFrame({f"q{n}": random.poisson(1 + n % 9, 1000) for n in range(30)})
+    frame["k9"] = [spell(n + 97) for n in random.choice(20, 1000, p=caseloads / caseloads.sum())]
+    _, proposal = draft(saved(frame), Path("study.toml"))
+    assert ("k9",) in [offer.columns for offer in proposal.guesses[0].candidates]
+
+
 def test_nor_does_one_pass_on_a_small_part_of_the_rows(saved, people):
     text = printed(saved(people.assign(arm=[1, 2, 2, 2, 2] * 24)), "--set", "extract.where.arm=1")
     assert ("Only 24 of the 120 rows are used." in text, "dry run passed" in text) == (True, False)
