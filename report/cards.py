@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from evalqc.report.chart import shortened
-from evalqc.report.context import CaseView, ReportContext
+from evalqc.report.context import ReportContext
 from evalqc.report.wording import Wording
-from evalqc.study.cases.case import NOTHING_FOUND
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.check import NOTHING_FOUND
 from evalqc.study.cases.findings import Finding, findings_in, findings_to_check
+from evalqc.study.cases.matching import seen_again
 from evalqc.study.subject import WHOLE_STUDY, Subject
-from evalqc.study.words import counted, day
+from evalqc.study.words import day
 
 MOST_PICTURED = 24
 
@@ -38,9 +40,9 @@ class Excuse(NamedTuple):
 
 @dataclass(frozen=True)
 class Card:
-    findings: tuple[Finding, ...]  # the shift first
+    findings: tuple[Finding, ...]  # those that need a check first, and among them the shifts
     standing: str
-    cases: tuple[CaseView, ...]  # oldest first
+    cases: tuple[Case, ...]  # oldest first
     anchor: str | None  # of its pictures, if it has any
     wording: Wording
     excuse: Excuse | None = None
@@ -64,7 +66,7 @@ class Card:
         return list(dict.fromkeys(site for finding in self.findings for site in finding.sites if has_sites))
 
     @property
-    def open_cases(self) -> list[CaseView]:
+    def open_cases(self) -> list[Case]:
         return [case for case in self.cases if case.state != "closed"]
 
     @property
@@ -97,7 +99,10 @@ def cards_of(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list
         if finding.subject not in to_check:
             watched.setdefault(finding.subject, []).append(finding)
     cases = {subject: _cases_of(subject, context) for subject in (*to_check, *watched)}
-    excuses = {subject: _excuse(findings, cases[subject], context) for subject, findings in to_check.items()}
+    excuses: dict[Subject, Excuse | None] = {}
+    for subject, findings in to_check.items():  # a second fault needs a check, whatever became of the first
+        findings.sort(key=lambda finding: _excuse(finding, cases[subject], context) is not None)
+        excuses[subject] = _excuse(findings[0], cases[subject], context)
     standings = {subject: _standing(findings, excuses[subject], context) for subject, findings in to_check.items()}
     standings |= dict.fromkeys(watched, "watch")
     ranked = sorted(standings, key=lambda each: (list(STANDINGS).index(standings[each]), each != WHOLE_STUDY))
@@ -142,26 +147,7 @@ def about_evaluators(table: pd.DataFrame) -> pd.Series:
     return table["evaluator"].fillna("") != ""
 
 
-def case_status(case: CaseView, today: dt.date) -> str:
-    """Such as `open 12 days, acknowledged`."""
-    steps = [
-        case.check_result and case.check_result.replace("-", " "),
-        case.repaired_on and f"repaired on {day(case.repaired_on)}",
-        case.corrected_on and f"records corrected on {day(case.corrected_on)}",
-        case.taken_over_by and f"case {case.taken_over_by} took over",
-    ]
-    done = [str(step) for step in steps if step]
-    if case.state == "closed":
-        return ", ".join(["closed", *(done or ["no check recorded"])])
-    days = (today - case.opened_on).days
-    age = f"open {counted(days, 'day')}" if days > 0 else "opened today"
-    progress = {"open": "not yet acknowledged" if days > 0 else None}.get(case.state, case.state)
-    if case.cleared_on and not case.corrected_on:
-        progress = "no longer stands out"
-    return ", ".join(filter(None, [age, progress, *done]))
-
-
-def _is_history(finding: Finding, cases: tuple[CaseView, ...]) -> bool:
+def _is_history(finding: Finding, cases: tuple[Case, ...]) -> bool:
     """The device log keeps every past fault. One is done with when the first case that opened after its start is."""
     since = [case for case in cases if finding.start and case.opened_on >= finding.start]
     own = [case for case in since if case.opened_on == min(each.opened_on for each in since)]
@@ -175,8 +161,13 @@ def _standing(findings: list[Finding], excuse: Excuse | None, context: ReportCon
     return "checked" if excuse else "flag"
 
 
-def _excuse(findings: list[Finding], cases: tuple[CaseView, ...], context: ReportContext) -> Excuse | None:
-    case = max(cases, key=lambda case: (case.state != "closed", case.number), default=None)
+def _excuse(finding: Finding, cases: tuple[Case, ...], context: ReportContext) -> Excuse | None:
+    def closeness(case: Case) -> tuple[bool, bool, int]:
+        return bool(seen_again(case, [finding])), case.state != "closed", case.number
+
+    case = max(cases, key=closeness, default=None)
+    if case and case.is_intended:
+        return Excuse("meant", "still stands out, but the change was meant.")
     if case and case.state in ("checked", "closed") and case.check_result == NOTHING_FOUND:
         return Excuse("already checked", "still flagged, but the check found nothing.")
     if case and case.corrected_on:
@@ -184,11 +175,11 @@ def _excuse(findings: list[Finding], cases: tuple[CaseView, ...], context: Repor
     if case and case.state == "closed":
         how = "is closed" if case.check_result else "was closed with no check recorded"
         return Excuse("case closed", f"still flagged, but the case {how}. The case keeps the figures of that day.")
-    days = [finding.last_date for finding in findings if finding.last_date and not finding.until]
-    if context.latest_date and findings[0].evaluator and days and context.latest_date - max(days) > _HAS_LEFT_AFTER:
-        return Excuse("no longer measuring", f"still flagged, but has measured nobody since {day(max(days))}.")
+    last = finding.last_date if finding.evaluator and not finding.until else None
+    if context.latest_date and last and context.latest_date - last > _HAS_LEFT_AFTER:
+        return Excuse("no longer measuring", f"still flagged, but has measured nobody since {day(last)}.")
     return None
 
 
-def _cases_of(subject: Subject, context: ReportContext) -> tuple[CaseView, ...]:
-    return tuple(sorted((case for case in context.cases if case.subject == subject), key=lambda case: case.number))
+def _cases_of(subject: Subject, context: ReportContext) -> tuple[Case, ...]:
+    return tuple(case for case in context.cases if subject in case.concerns)

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from evalqc.detect.descriptions.repeats import retested_outcomes
 from evalqc.report.axes import shift_axis
 from evalqc.report.cards import rows_about, rows_of_fault
 from evalqc.report.chart import Axis, Chart, Curve, Numbers, Points, shortened, zero_line
 from evalqc.report.comparison import shift_title
 from evalqc.report.controls import CONTROL_TABLES, charts_of_finding
+from evalqc.report.distribution import distribution_chart
 from evalqc.report.svg import draw
 from evalqc.report.timeline import course_chart, pattern_chart
 from evalqc.report.wording import Wording
@@ -20,7 +22,7 @@ from evalqc.study.cases.findings import Finding
 from evalqc.study.settings.frequencies import hertz
 from evalqc.study.words import capitalised
 
-CLOSEUP_TABLES = ("course", "profile", "fits", "pattern_figures", *CONTROL_TABLES)
+CLOSEUP_TABLES = ("course", "profile", "fits", "pattern_figures", "pattern_values", *CONTROL_TABLES)
 
 _SIDE_STYLES = ("first", "second", "third", "fourth")
 _MOST_OUTCOMES = 16
@@ -53,7 +55,12 @@ def charts_of(
     if not finding.is_shift:
         figures = rows_about(finding.subject, tables["pattern_figures"])
         periods = figures[figures["pattern"] == finding.pattern].dropna(subset="observed").sort_values("start")
-        return [pattern_chart(finding, periods, repairs, wording)] if len(periods) else []
+        bins = rows_about(finding.subject, tables["pattern_values"])
+        bins = bins[bins["pattern"] == finding.pattern]
+        return [
+            *([distribution_chart(finding, bins, wording)] if len(bins) else []),
+            *([pattern_chart(finding, periods, repairs, wording)] if len(periods) else []),
+        ]
     course = rows_of_fault(finding, tables["course"]).dropna(subset=["start", "end", "shift"]).sort_values("start")
     charts = [course_chart(finding, course, repairs, wording)] if len(course) > 1 else []
     profile, is_audiogram = _profile(finding, tables["profile"], wording), wording.preset.picture == "audiogram"
@@ -61,6 +68,7 @@ def charts_of(
         profile = profile[
             ~profile["outcome"].isin(tables["fits"].dropna(subset="kind")["outcome"]) & (finding.seen is None)
         ]
+        profile = profile[~profile["outcome"].isin(retested_outcomes(list(wording.units)).keys() - {finding.outcome})]
     if len(profile) <= 1:
         return charts
     when = (", while it lasted" if finding.until else ", since the onset") if profile["since_onset"].any() else ""

@@ -3,39 +3,10 @@
 import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Self
 
 from evalqc.detect.options import Options
 from evalqc.study.cases.case import Case
 from evalqc.study.settings import Study
-from evalqc.study.subject import Subject
-
-
-@dataclass(frozen=True, kw_only=True)
-class CaseView:
-    number: int
-    subject: Subject
-    state: str  # open, acknowledged, checked or closed
-    opened_on: dt.date
-    check_result: str | None = None  # device-fault, technique, room, data-entry or nothing-found
-    repaired_on: dt.date | None = None
-    corrected_on: dt.date | None = None
-    cleared_on: dt.date | None = None
-    taken_over_by: int | None = None  # the case into which it was merged, or that followed it
-
-    @classmethod
-    def of(cls, case: Case) -> Self:
-        return cls(
-            number=case.number,
-            subject=case.subject,
-            state=case.state,
-            opened_on=case.opened_on,
-            check_result=case.check_result,
-            repaired_on=case.repair.fixed_on if case.repair else None,
-            corrected_on=case.corrected_on,
-            cleared_on=case.cleared_on,
-            taken_over_by=case.merged_into or case.followed_by,
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +38,7 @@ class ReportContext:
     unchanged: bool = False  # same extract and settings as the last complete run
     news: tuple[str, ...] = ()  # sentences on what is new since the last run
     untested_devices: Mapping[str, str] = field(default_factory=dict)  # of the device log, each with the reason
-    cases: tuple[CaseView, ...] = ()
+    cases: tuple[Case, ...] = ()
     versions: Mapping[str, str] = field(default_factory=dict)
     ledger_head: str | None = None
     sites: tuple[str, ...] | None = None  # to which the page is limited, if it is

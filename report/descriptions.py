@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from evalqc.detect.descriptions.agreement import SAME_VISIT
 from evalqc.report.axes import date_axis, level_axis
 from evalqc.report.chart import Axis, Band, Chart, Curve, Points
 from evalqc.report.comparison import Z_95
-from evalqc.report.tabular import NOTHING, HtmlColumn, HtmlTable, count, decimal, percentage, table
+from evalqc.report.tabular import NOTHING, HtmlColumn, HtmlTable, count, percentage, table
 from evalqc.report.wording import Wording
 from evalqc.study.settings import Study
-from evalqc.study.words import day
+from evalqc.study.words import capitalised, day
 
 _MOST_PERIODS = 12
 _PERIOD_TITLES = {"M": "%b %Y", "Q": "Q%q %Y", "Y": "%Y"}
@@ -122,16 +123,46 @@ def _visits_cell(visits: float, usable: float, due: float) -> str:
     return f"{visits:,.0f}\n{percentage(usable / due) if due else NOTHING}" if visits else "0"
 
 
-def agreement_table(title: str, rows: pd.DataFrame, first: HtmlColumn, wording: Wording) -> HtmlTable:
-    """`first` says whose each row is. It may take `what`: the outcome, and the kind of repeat."""
-    words = [wording.on(outcome) for outcome in rows["outcome"]]
-    shown = rows.assign(
-        what=[f"{outcome}, {repeat}" for outcome, repeat in zip(rows["outcome"], rows["repeat"], strict=True)],
-        within=[
-            None if np.isnan(limit) else f"{percentage(share)} within {limit:g} {each.unit}".strip()
-            for each, share, limit in zip(words, rows["share_within"], rows["limit"], strict=True)
-        ],
-        sd=[each.amount(sd) for each, sd in zip(words, rows["within_sd"], strict=True)],
-    )
-    figures = [HtmlColumn("Agree", "within", numeric=True), HtmlColumn("SD", "sd", numeric=True), decimal("ICC", "icc")]
-    return table(title, shown, [first, count("Pairs", "pairs"), *figures])
+def completeness(caseloads: pd.DataFrame) -> str:
+    due = caseloads["due"].sum()
+    return percentage(caseloads["usable"].sum() / due) if due else NOTHING
+
+
+def same_visit_first(agreement: pd.DataFrame) -> pd.DataFrame:
+    return agreement.sort_values("repeat", key=lambda repeats: repeats != SAME_VISIT, kind="stable")
+
+
+def agreement_table(
+    title: str, rows: pd.DataFrame, first: HtmlColumn, wording: Wording, beside: pd.DataFrame | None = None
+) -> HtmlTable:
+    """`first` says whose each row is, or takes `what`: its outcome and repeat. `beside` goes in brackets."""
+    others = {} if beside is None else {(row.outcome, row.repeat): row for row in beside.itertuples()}
+    records = []
+    for row in same_visit_first(rows).itertuples():
+        words, alike = wording.on(row.outcome), filter(None, [row, others.get((row.outcome, row.repeat))])
+        figures = [(f"{each.share_within:.0%}", words.number(each.within_sd), f"{each.icc:.2f}") for each in alike]
+        within, sd, icc = (_in_brackets(*each) for each in zip(*figures, strict=True))
+        has_limit = not np.isnan(row.limit)
+        records.append(
+            {
+                **{"evaluator": row.evaluator, "what": f"{row.outcome}, {row.repeat}", "pairs": row.pairs},
+                **{"limit": f"{row.limit:g} {words.unit}".strip() if has_limit else None},
+                **{"within": within if has_limit else None, "sd": sd, "icc": icc},
+            }
+        )
+    frame = pd.DataFrame(records, dtype=object)
+    limits, units = set(frame["limit"]), {wording.on(outcome).unit for outcome in rows["outcome"]}
+    columns = [
+        first,
+        count("Pairs", "pairs"),
+        *([HtmlColumn("Limit", "limit", numeric=True)] if len(limits) > 1 else []),
+        HtmlColumn(f"Within {limits.pop() if len(limits) == 1 else 'it'}", "within", numeric=True),
+        HtmlColumn(f"SD, {units.pop()}".removesuffix(", ") if len(units) == 1 else "SD", "sd", numeric=True),
+        HtmlColumn("ICC", "icc", numeric=True),
+    ]
+    return table(capitalised(title), frame, columns)
+
+
+def _in_brackets(own: str, other: str | None = None) -> str:
+    """An ICC has no value where every reading is the same."""
+    return (own if other is None else f"{own} ({other})").replace("nan", NOTHING).replace("-", "−")

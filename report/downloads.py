@@ -16,6 +16,8 @@ _CONTENTS = {
     "patterns": "The patterns found",
     "pattern_checks": "Everyone’s status, by pattern",
     "pattern_figures": "Each pattern over time",
+    "pattern_shares": "Everyone’s figures, by pattern",
+    "pattern_values": "How avoided values are spread",
     "standings": "Everyone’s shift and status, by outcome",
     "profile": "Shifts by outcome and side",
     "course": "Each shift over time",

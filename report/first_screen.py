@@ -9,7 +9,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from evalqc.expectations.screening import USABLE
-from evalqc.report.cards import Card, case_status
+from evalqc.report.cards import Card
 from evalqc.report.context import ReportContext
 from evalqc.report.coverage import Coverage, coverage_of
 from evalqc.report.links import link_to, link_to_case, links_to, listed
@@ -17,6 +17,7 @@ from evalqc.report.overview import unsought_patterns
 from evalqc.report.quality import describe_use
 from evalqc.report.tabular import some_or_all
 from evalqc.report.wording import Wording
+from evalqc.study.cases.status import describe_status
 from evalqc.study.store.history import LOOKS_BACK
 from evalqc.study.subject import WHOLE_STUDY, Kind
 from evalqc.study.words import capitalised, counted, listing
@@ -112,7 +113,7 @@ def _open_cases(context: ReportContext) -> Fact | None:
         Markup("{}, {}: {}.").format(
             link_to_case(case.number),
             link_to(case.subject, wording.subject(*case.subject)),
-            case_status(case, context.as_of),
+            describe_status(case),
         )
         for case in sorted(context.cases, key=lambda case: (case.opened_on, case.number))
         if case.state != "closed"

@@ -7,7 +7,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from evalqc.detect.families import FAMILIES, YES_OR_NO
-from evalqc.report.cards import Card, cards_of, case_status
+from evalqc.report.cards import Card, cards_of
 from evalqc.report.chart import Chart, shortened
 from evalqc.report.closeup import Closeup, closeup_of
 from evalqc.report.comparison import drawable, effects_chart, funnel_chart, ratio_funnel_chart
@@ -26,6 +26,7 @@ from evalqc.report.statistician import decisions, evidence_tables
 from evalqc.report.svg import draw
 from evalqc.report.templating import render
 from evalqc.report.wording import Wording
+from evalqc.study.cases.status import describe_status
 
 _MOST_OUTCOMES = 16
 
@@ -53,7 +54,7 @@ def render_report(tables: Mapping[str, pd.DataFrame], context: ReportContext) ->
         "page.html",
         context=context,
         wording=wording,
-        case_status=case_status,
+        describe_status=describe_status,
         screen=first_screen(tables, context, cards),
         cards=cards,
         closeups={card.anchor: _closeups(card, tables) for card in cards if card.anchor},

@@ -30,7 +30,7 @@ class PaperOutcome(NamedTuple):
 class PaperSection(NamedTuple):
     models: HtmlTable
     outcomes: list[PaperOutcome]
-    estimates: HtmlTable
+    estimates: list[HtmlTable]
 
 
 def paper_section(
@@ -40,21 +40,24 @@ def paper_section(
     centres = tables["outcomes"].set_index("outcome")["centre"].dropna()
     sections = []
     for outcome in filter(set(steps["outcome"]).__contains__, outcomes):
-        effects, coefficients, own_steps, own_alphas = (
-            rows[rows["outcome"] == outcome] for rows in (tables["effects"], tables["coefficients"], steps, alphas)
+        effects, own_steps, own_alphas = (
+            rows[rows["outcome"] == outcome] for rows in (tables["effects"], steps, alphas)
         )
         by_alpha = {row.alpha: list(row.flagged) for row in own_alphas.sort_values("alpha").itertuples()}
         outliers = own_steps.sort_values("step").query("flagged")["evaluator"].tolist()
         figure = None
         if outcome in centres and effects["effect"].notna().any():
             figure = draw(figure_1(effects, centres[outcome], {alpha: outliers} | by_alpha, alpha, wording))
-        terms = [HtmlColumn("Term", "term"), estimate("Estimate", "estimate"), estimate("SE", "standard_error")]
-        own = [_table_5(by_alpha), _steps(own_steps, wording), table("Covariate coefficients", coefficients, terms)]
+        own = [_table_5(by_alpha), _steps(own_steps, wording)]
         sections.append(PaperOutcome(outcome, listing(outliers), figure, own))
     shown = [section.name for section in sections]
-    return PaperSection(
-        _models(tables["fits"], centres, wording), sections, _estimates(tables["effects"], shown, wording)
-    )
+    effects = tables["effects"].rename(columns={"effect": "estimate"})
+    effects = effects.sort_values("evaluator", key=lambda names: names.map(natural_key), kind="stable")
+    estimates = [
+        _estimates("Estimated effects", effects, subject_column("evaluator", wording), shown),
+        _estimates("Covariate coefficients", tables["coefficients"], HtmlColumn("Term", "term"), shown),
+    ]
+    return PaperSection(_models(tables["fits"], centres, wording), sections, estimates)
 
 
 def figure_1(
@@ -75,7 +78,7 @@ def figure_1(
     named = np.concatenate([np.flatnonzero(chosen) for *_, chosen in groups[1:]])[:_MOST_LABELS]
     return Chart(
         title="Estimated effects (the paper’s Figure 1)",
-        caption="An effect includes the intercept, so only the differences between effects have a meaning.",
+        caption="",
         x=x,
         y=y,
         points=[
@@ -107,22 +110,20 @@ def _steps(steps: pd.DataFrame, wording: Wording) -> HtmlTable:
         decimal("Critical value", "critical_value"),
         HtmlColumn("Outlier", "flagged", lambda flagged: "Yes" if flagged else "no"),
     ]
-    return table("Steps", steps.sort_values("step"), columns)
+    shown = steps.sort_values("step").head(int(steps["flagged"].sum()) + 1)
+    note = f"The first {len(shown)} of {len(steps)}; no later one passes." if len(shown) < len(steps) else ""
+    return table("Steps", shown, columns, note)
 
 
-def _estimates(effects: pd.DataFrame, outcomes: Sequence[str], wording: Wording) -> HtmlTable:
-    rows = effects[effects["outcome"].isin(outcomes)].dropna(subset="effect")
-    figures = zip(rows["effect"], rows["standard_error"], strict=True)
-    cells = rows.assign(
-        cell=[f"{effect:.4g}\N{NO-BREAK SPACE}({error:.2g})".replace("-", "−") for effect, error in figures]
-    )
-    wide = cells.pivot(index="evaluator", columns="outcome", values="cell").reindex(columns=outcomes)
-    wide = wide.loc[sorted(wide.index, key=natural_key)].add_prefix("of ").reset_index()
-    columns = [
-        subject_column("evaluator", wording),
-        *(HtmlColumn(name, f"of {name}", numeric=True) for name in outcomes),
-    ]
-    return table("Estimated effects", wide, columns, "Each with its standard error.")
+def _estimates(title: str, rows: pd.DataFrame, first: HtmlColumn, outcomes: Sequence[str]) -> HtmlTable:
+    """A column for each outcome."""
+    rows = rows[rows["outcome"].isin(outcomes)].dropna(subset="estimate")
+    figures = zip(rows["estimate"], rows["standard_error"], strict=True)
+    cells = [f"{value:.4g}\N{NO-BREAK SPACE}({error:.2g})".replace("-", "−") for value, error in figures]
+    wide = rows.assign(cell=cells).pivot(index=first.source, columns="outcome", values="cell")
+    wide = wide.reindex(index=rows[first.source].unique(), columns=outcomes).add_prefix("of ")
+    columns = [first, *(HtmlColumn(name, f"of {name}", numeric=True) for name in outcomes)]
+    return table(title, wide.rename_axis(first.source).reset_index(), columns, "Standard errors are in brackets.")
 
 
 def _models(fits: pd.DataFrame, centres: pd.Series, wording: Wording) -> HtmlTable:

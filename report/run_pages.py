@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from evalqc.report.context import CaseView, ReportContext, RowChanges
+from evalqc.report.context import ReportContext, RowChanges
 from evalqc.report.index import render_index
 from evalqc.report.page import render_report
 from evalqc.report.wording import Wording
-from evalqc.study.cases.case import read_cases
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.settings import Study
 from evalqc.study.store.artifacts import SCHEMAS, empty_table
 from evalqc.study.store.disk import write_text
@@ -59,7 +59,8 @@ def _page(run: Run, read: Callable[[str], pd.DataFrame]) -> str:
     return render_report({name: read(name) for name in REPORT_TABLES}, context_of(run))
 
 
-def context_of(run: Run) -> ReportContext:
+def context_of(run: Run, until: int | None = None) -> ReportContext:
+    """With the cases as they stand, or as they stood after the ledger entry `until`."""
     manifest = run.manifest
     return ReportContext(
         study=run.study,
@@ -78,7 +79,7 @@ def context_of(run: Run) -> ReportContext:
         unchanged=manifest.unchanged,
         untested_devices=manifest.log.untested if manifest.log else {},
         news=tuple(manifest.news),
-        cases=() if manifest.looks_back else tuple(map(CaseView.of, read_cases(run.store.ledger))),
+        cases=() if manifest.looks_back else tuple(read_cases(run.store.ledger, until=until)),
         versions=manifest.versions,
         ledger_head=run.store.ledger.head(),
     )

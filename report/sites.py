@@ -12,7 +12,16 @@ from evalqc.study.store.manifest import subjects_named
 from evalqc.study.subject import WHOLE_STUDY, Subject
 
 _FINDINGS = ("flags", "watch", "patterns", "control_findings")
-_BY_SUBJECT = ("signals", "profile", "course", "pattern_figures", "means", "agreement")
+_BY_SUBJECT = (
+    "signals",
+    "profile",
+    "course",
+    "pattern_figures",
+    "pattern_shares",
+    "pattern_values",
+    "means",
+    "agreement",
+)
 _BY_EVALUATOR = ("standings", "effects", "quality", "pattern_checks")
 _COUNTS = ("validation", "accounting")  # of the whole study; they name nobody
 _BY_OUTCOME = ("fits", "outcomes")  # likewise, but for their notes

@@ -8,13 +8,28 @@ from typing import Annotated
 
 import typer
 
-from evalqc.cli import alerts, audit, backtest, cases, demo, detect, impact, init, life, run, simulate, store, web
+from evalqc.cli import (
+    alerts,
+    audit,
+    backtest,
+    cases,
+    demo,
+    detect,
+    impact,
+    init,
+    life,
+    run,
+    simulate,
+    store,
+    summary,
+    web,
+)
 from evalqc.cli.shared import json_printed, print_json, say
 from evalqc.tasks.guard import safe_error
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-for _module in (demo, init, run, detect, alerts, web, cases, impact, audit, store, life, backtest, simulate):
+for _module in (demo, init, run, detect, alerts, web, cases, summary, impact, audit, store, life, backtest, simulate):
     for _name, _command in _module.COMMANDS.items():
         app.command(_name, short_help=(_command.__doc__ or "").partition("\n")[0])(_command)
 

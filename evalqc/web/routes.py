@@ -19,7 +19,10 @@ from evalqc.followup.pages.runs import report_page, runs_page
 from evalqc.followup.pages.subject import subject_page
 from evalqc.followup.pages.subjects import subjects_page
 from evalqc.followup.pages.view import View
+from evalqc.followup.summary.page import summary_page
+from evalqc.followup.summary.period import Period
 from evalqc.study.subject import Kind, Subject
+from evalqc.tasks.descriptions import describe_run
 from evalqc.tasks.monitoring.punctuality import OVERDUE_AFTER, last_due, missed_run, was_cut_off
 from evalqc.web.responses import notice, page, redirect
 from evalqc.web.sign_in import keep_key
@@ -47,6 +50,18 @@ def _subjects(kind: Kind, view: View, request: Request) -> str:
 
 def _subject(kind: Kind, view: View, request: Request) -> str:
     return subject_page(view, Subject(**{kind: request.query_params.get("name", "")}))
+
+
+def _summary(view: View, request: Request) -> str:
+    days, describe = (
+        (request.query_params.get(end, "") for end in Period._fields),
+        functools.partial(describe_run, view.study),
+    )
+    try:
+        period = Period(*(dt.date.fromisoformat(day) if day else None for day in days))
+    except ValueError:
+        return summary_page(view, Period(), describe, "That date cannot be read. Write it as YYYY-MM-DD.")
+    return summary_page(view, period, describe)
 
 
 def _case(view: View, request: Request) -> str:
@@ -86,6 +101,7 @@ READERS: dict[str, Reader] = {
     "/": _home,
     "/cases/{number:int}": _case,
     "/cases/new": lambda view, request: open_case_page(view),
+    "/summary": _summary,
     "/report": lambda view, request: report_page(view, None),
     "/runs": lambda view, request: runs_page(view, request.query_params.get("page", "")),
     "/runs/{run}/report.html": lambda view, request: report_page(view, request.path_params["run"]),

@@ -9,7 +9,10 @@ from importlib import resources
 
 from evalqc.followup.archive.page import render_first_page
 from evalqc.followup.archive.withholding import Withholder
+from evalqc.report.later import notice_of_changes
 from evalqc.report.ledger_csv import ledger_csv
+from evalqc.report.wording import Wording
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.settings import Study
 from evalqc.study.store.folder import Store
 from evalqc.study.store.history import last_complete_run
@@ -30,7 +33,8 @@ def build_archive(store: Store, study: Study, loose_ends: Sequence[str], verific
         "check_chain.py": resources.files(__package__).joinpath("check_chain.txt").read_bytes(),
     }
     if (run := last_complete_run(store.ledger)) and (report := store.runs / run.run_id / REPORT_FILE).exists():
-        files[REPORT_FILE] = ledger.page(report.read_bytes().decode()).encode()
+        notice = notice_of_changes(run, run, read_cases(store.ledger), Wording.of(study))
+        files[REPORT_FILE] = ledger.page(report.read_bytes().decode().replace("<main>", f"<main>{notice}", 1)).encode()
     page = render_first_page(
         store, study, ledger, verification=verification, loose_ends=loose_ends, settings=settings, files=list(files)
     )

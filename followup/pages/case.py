@@ -83,7 +83,7 @@ def case_page(
     After an `error`, the `form` comes back as it was typed.
     """
     case, typed = view.case(number), defaultdict(str, form or {})
-    findings, may_record = _findings(view, case), view.viewer.may_record(case.sites)
+    findings, may_record = findings_of(view, case), view.viewer.may_record(case.sites)
     same_subject = [other for other in view.cases if other.subject == case.subject]
     repairs = [other.repaired_on for other in same_subject if other.repaired_on and other.number <= number]
     is_lasting = not (case.cleared_on or all(each.until for each in findings))
@@ -96,7 +96,7 @@ def case_page(
         gists=[view.wording.gist(finding) for finding in findings],
         age_of_figures=age_of_figures(view.store, case),
         window=describe_window(case),
-        closeups=[_closeup(view, finding, repairs) for finding in findings],
+        closeups=[closeup_in_its_run(view, finding, repairs) for finding in findings],
         meanwhile=is_lasting and not view.end and meanwhile(view.study),
         allowed=allowed,
         next_step=case.status.next_step if may_record else None,
@@ -120,7 +120,7 @@ def submit_form(view: View, number: int, form: Mapping[str, str]) -> None:
     case = view.case(number)
     if not view.viewer.may_record(case.sites):
         raise ReadOnlyError
-    said = read_step(form, _choices(view, case, _findings(view, case)))
+    said = read_step(form, _choices(view, case, findings_of(view, case)))
     if (version := _read_version(form.get("version", ""))) is None:
         raise StepError("The form was incomplete. Fill it in again below.")
     if is_whole := "whole" in form:
@@ -195,13 +195,15 @@ def _read_version(text: str) -> int | None:
     return int(text) if text.isascii() and text.isdigit() and len(text) < 16 else None
 
 
-def _findings(view: View, case: Case) -> list[Finding]:
+def findings_of(view: View, case: Case) -> list[Finding]:
     return [view.limit.trim(each) if view.limit else each for each in current_findings(view.store, case)]
 
 
-def _closeup(view: View, finding: Finding, repairs: list[dt.date]) -> Closeup:
+def closeup_in_its_run(view: View, finding: Finding, repairs: list[dt.date]) -> Closeup:
     """Pictured from the run that the finding is from, under today's names and in that run's units."""
     run_id = finding.run_id or ""
     tables, renames = view.tables(run_id, CLOSEUP_TABLES), renames_since(view.store.ledger, run_id)
-    pictured = {name: rename_table(tables[name], renames).astype(tables[name].dtypes) for name in CLOSEUP_TABLES}
-    return closeup_of(finding, pictured, repairs, view.wording.as_of(finding))
+    renamed = {
+        name: rename_table(tables[name], renames).astype(tables[name].dtypes) for name in CLOSEUP_TABLES if renames
+    }
+    return closeup_of(finding, tables | renamed, repairs, view.wording.as_of(finding))

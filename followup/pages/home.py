@@ -66,8 +66,7 @@ def _health(view: View, punctuality: Punctuality) -> Health:
     if view.last_run is None:
         return _NO_RUN
     last, complete = view.limited(view.last_run), view.last_complete_run
-    is_backdated = (last.started_at.date() - last.as_of).days > 1
-    began = f"It began on {view.moment(last.started_at)}{f', on the data as of {day(last.as_of)}' * is_backdated}."
+    began = f"It began on {view.moment(last.started_at)}{f', on the data as of {day(last.as_of)}' * last.is_backdated}."
     since = f"The last that finished began on {view.moment(complete.started_at)}." if complete else "None has finished."
     if punctuality.was_cut_off:
         cause = "Its process was killed, or the machine stopped. Tell the data manager."

@@ -8,7 +8,6 @@ from markupsafe import Markup
 
 from evalqc.followup.pages.paging import sheet_of
 from evalqc.followup.pages.view import FOR_THE_DATA_MANAGER, NoSuchPageError, View
-from evalqc.report.context import CaseView
 from evalqc.report.index import run_line
 from evalqc.report.later import notice_of_changes
 from evalqc.report.page import render_report
@@ -38,13 +37,13 @@ def report_page(view: View, run_id: str | None) -> str:
     if view.viewer.sites is None:
         page = (view.store.runs / run.run_id / REPORT_FILE).read_bytes().decode()
     else:
-        page = view.remember(("report", run.run_id), lambda: _limited_report(view, run), on_cases=False)
+        page = view.remember(("report", run.run_id), lambda: _limited_report(view, run))
     style = _between(page, "<style>", "</style>") + _frame_style()  # its own, which may be an earlier release's
     return view.render(
         "record.html",
         section="report" if run == latest else None,
         run=run,
-        notice=notice_of_changes(run, latest or run, view.cases, view.wording, view.today),
+        notice=notice_of_changes(run, latest or run, view.cases, view.wording),
         title=_between(page, "<title>", "</title>") if run == latest else f"An earlier run · {view.study.name}",
         content=_between(page, "<main>", "</main>"),
         style=style,
@@ -69,11 +68,12 @@ def _limited_report(view: View, run: RunRecord) -> str:
         *map(describe_trouble, dict.fromkeys(run.warnings)),
         *["The whole study is flagged"] * run.flagged_study,
     ]
+    whole, shown = context_of(Run(study, view.store, manifest), run.last_entry), {case.number for case in view.cases}
     context = dataclasses.replace(
-        context_of(Run(study, view.store, manifest)),
+        whole,
         sites=view.viewer.sites,
         created_at=manifest.finished_at or manifest.started_at,
-        cases=tuple(CaseView.of(case) for case in view.cases if case.opened_on <= manifest.as_of),
+        cases=tuple(case for case in whole.cases if case.number in shown),
         failure=run.failure,
         warnings=tuple(f"{trouble}. {FOR_THE_DATA_MANAGER}" for trouble in troubles),
         notes=(),
@@ -82,4 +82,4 @@ def _limited_report(view: View, run: RunRecord) -> str:
         rows_skipped={},
         ledger_head=None,
     )
-    return render_report(view.tables(run.run_id, [*REPORT_TABLES, "caseloads"]), context)
+    return render_report(view.tables(run.run_id, REPORT_TABLES), context)

@@ -14,11 +14,12 @@ from evalqc.report.sites import working_at
 from evalqc.report.tabular import NOTHING, percentage
 from evalqc.study.cases.findings import Finding, findings_in, findings_to_check
 from evalqc.study.store.artifacts import Tables
+from evalqc.study.store.artifacts.controls import ONLY_DEVICE
 from evalqc.study.subject import WHOLE_STUDY, Kind, Subject
 from evalqc.study.words import listing
 
 _SUBJECTS_A_PAGE = 50
-_FOR_STANDINGS = ("outcomes", "pattern_checks", "caseloads")
+_FOR_STANDINGS = ("outcomes", "pattern_checks", "caseloads", "device_days")
 _NOT_FLAGGED = "none"  # of a device or a site, which the rule tests only where it can be told from its people
 _MEANINGS = {**MARKS, "shared": "Not flagged", _NOT_FLAGGED: "Not flagged"}
 _URGENCY = {mark: place for place, mark in enumerate(_MEANINGS)}
@@ -37,11 +38,13 @@ class Standing(NamedTuple):
 
     @property
     def meaning(self) -> str:
-        return "Has an open case" if self.open_cases and self.mark != "flag" else _MEANINGS[self.mark]
+        if self.mark == "flag":
+            return "Flagged, but the case is closed" if self.tone == "checked" else _MEANINGS[self.mark]
+        return "Has an open case" if self.open_cases else _MEANINGS[self.mark]
 
     @property
     def tone(self) -> str:
-        return "flag" if self.open_cases else self.mark
+        return "flag" if self.open_cases else "checked" if self.mark == "flag" and self.cases else self.mark
 
 
 def subjects_page(view: View, kind: Kind, find: str = "", page: str = "") -> str:
@@ -75,7 +78,7 @@ def _with_cases(view: View) -> dict[Subject, Standing]:
         subject: in_the_run.get(subject, Standing(subject))._replace(cases=count, open_cases=still_open[subject])
         for subject, count in cases.items()
     }
-    ranked = sorted(standings.values(), key=lambda each: _URGENCY[each.tone])
+    ranked = sorted(standings.values(), key=lambda each: _URGENCY.get(each.tone, _URGENCY["watch"]))
     return {each.subject: each for each in ranked if each.subject not in view.hidden_subjects}
 
 
@@ -87,13 +90,17 @@ def _in_the_last_run(view: View) -> dict[Subject, Standing]:
     def update(subject: Subject, **fields: Any) -> None:
         standings[subject] = standings.get(subject, Standing(subject))._replace(**fields)
 
+    logged = set(tables["device_days"]["device"].unique()) - {ONLY_DEVICE}
+    for name in (name for name in logged if Subject(device=name) not in standings and Subject(name) not in standings):
+        update(Subject(device=name), mark=_NOT_FLAGGED, remark="only in the device log")
     for name, shift, *patterns in marks.itertuples():
         unsought = [check for check, mark in zip(marks.columns[1:], patterns, strict=True) if mark == "untested"]
         mark = min([shift, *filter("untested".__ne__, patterns)], key=_URGENCY.__getitem__)
         update(Subject(name), mark=mark, remark=f"not tested for {listing(unsought).lower()}" if unsought else "")
-    flags = [finding for findings in findings_to_check(tables.__getitem__).values() for finding in findings]
+    found, run = findings_to_check(tables.__getitem__), view.last_complete_run
+    flags = [finding for subject in (run.flagged_subjects if run else ()) for finding in found.get(subject, ())]
     for finding in flags:
-        for own in filter(None, map(standings.get, _sharing(finding))):
+        for own in filter(None, map(standings.get, sharing(finding))):
             mark = min(own.mark, "shared", key=_URGENCY.__getitem__)
             update(own.subject, mark=mark, because_of=tuple(dict.fromkeys([*own.because_of, finding.subject])))
     for mark, findings in (("watch", findings_in(tables["watch"])), ("flag", flags)):
@@ -103,8 +110,10 @@ def _in_the_last_run(view: View) -> dict[Subject, Standing]:
     return dict(sorted(standings.items(), key=lambda item: natural_key(item[0].name)))
 
 
-def _sharing(finding: Finding) -> Iterator[Subject]:
+def sharing(finding: Finding) -> Iterator[Subject]:
     """Those whose measurements make up someone else's finding."""
+    if finding.subject.kind in ("evaluator", "device"):
+        yield from (Subject(site=name) for name in finding.sites)
     if finding.evaluator is None:
         yield from (Subject(name) for name in finding.evaluators if name not in finding.unmoved)
     if finding.device is None and finding.follows != "person" and finding.subject != WHOLE_STUDY:

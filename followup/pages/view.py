@@ -21,7 +21,9 @@ from evalqc.report.privacy import withhold_sizes
 from evalqc.report.sites import SiteLimit
 from evalqc.report.templating import environment
 from evalqc.report.wording import Wording
-from evalqc.study.cases.case import Case, read_cases
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.findings import FINDING_TABLES
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.privacy.known_ids import KnownIds
 from evalqc.study.settings import Study
 from evalqc.study.store.artifacts import SCHEMAS, Tables, empty_table, read_table
@@ -37,7 +39,12 @@ from evalqc.study.words import day
 # A run's own words about a failure or a warning may name any site's people or files.
 FOR_THE_DATA_MANAGER = "The data manager has the details."
 
-_ALWAYS_READ = ("standings", "flags", "watch", "patterns")  # they decide what may be shown of the others
+_ALWAYS_READ = (
+    "standings",
+    "watch",
+    "control_findings",
+    *FINDING_TABLES,
+)  # they decide what may be shown of the others
 _ABOUT_CASES = ("case_", "alert_")  # entries that leave the runs and their tables as they are
 
 T = TypeVar("T")
@@ -130,14 +137,19 @@ class View:
 
     def tables(self, run_id: str, names: Iterable[str] = ()) -> Tables:
         """A run's findings and standings, and the tables named. Any other, and any that was pruned, is empty."""
-        names = frozenset([*_ALWAYS_READ, *names])
+        names = frozenset([*_ALWAYS_READ, *names, *["caseloads"] * bool(self.limit)])  # which names their sites
         return self.remember((run_id, names), lambda: self._read_tables(run_id, names), on_cases=False)
+
+    def restricted(self, run_id: str, made: Tables) -> Tables:
+        """As `tables`, for some that were made afresh from that run's measurements."""
+        return self._read_tables(run_id, frozenset(_ALWAYS_READ), made)
 
     def limited(self, run: RunRecord) -> RunRecord:
         """With only the flags and the warnings that concern the viewer's sites."""
         if self.viewer.sites is None:
             return run
-        shown = {case.subject for case in self.cases}  # every flag has a case, which says whose it is
+        # Every flag has a case, which says whose it is.
+        shown = self.remember("shown", lambda: {subject for case in self.cases for subject in case.concerns})
         return dataclasses.replace(
             run,
             flagged=tuple(name for name in run.flagged if Subject(name) in shown),
@@ -179,11 +191,11 @@ class View:
     def _known_ids(self) -> KnownIds:
         return self.remember("ids", lambda: KnownIds.of_store(self.store.path, self.store.ledger), on_cases=False)
 
-    def _read_tables(self, run_id: str, names: frozenset[str]) -> Tables:
+    def _read_tables(self, run_id: str, names: frozenset[str], made: Tables | None = None) -> Tables:
         folder = self.store.runs / run_id
         kept = {name for name in names if (folder / f"{name}.parquet").exists()}
         tables = withhold_sizes({name: read_table(folder, name) if name in kept else _empty(name) for name in SCHEMAS})
-        tables["standings"] = applicable_standings(tables["standings"], self.study)
+        tables |= {"standings": applicable_standings(tables["standings"], self.study), **(made or {})}
         if self.limit is None:
             return tables
         renames = renames_since(self.store.ledger, run_id).get("evaluator", {})

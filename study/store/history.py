@@ -50,6 +50,10 @@ class RunRecord:
     manifest_sha256: str | None = None
 
     @property
+    def is_backdated(self) -> bool:
+        return (self.started_at.date() - self.as_of).days > 1
+
+    @property
     def flagged_subjects(self) -> list[Subject]:
         return subjects_named(self.flagged, self.flagged_devices, self.flagged_sites, study=self.flagged_study)
 

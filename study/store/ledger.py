@@ -50,6 +50,11 @@ class Entry:
         return f"{self.number}-{self.hash}"
 
 
+# The lines of each ledger that this process has checked, and their entries. The staff's pages open a ledger for every
+# request, and comparing its bytes takes a hundredth of the time of checking them again.
+_checked_before: dict[Path, tuple[bytes, tuple[Entry, ...]]] = {}
+
+
 class Ledger:
     def __init__(self, folder: Path, lock: BaseFileLock, screen: Screen) -> None:
         self._path = folder / LEDGER_FILE
@@ -72,12 +77,19 @@ class Ledger:
             recorded_head = self._head_path.read_text(errors="replace").strip()  # first: a writer moves it last
             with self._path.open("rb") as file:
                 file.seek(self._offset)
-                *lines, tail = file.read().split(b"\n")
+                content = file.read()
         except FileNotFoundError as error:
             raise AuditError(f"{Path(error.filename).name} has been removed. {_REMEDY}") from None
+        if is_first_reading := not self._offset:
+            checked, entries = _checked_before.get(self._path, (b"", ()))
+            if content.startswith(checked):
+                self._entries, self._offset = list(entries), len(checked)
+        *lines, tail = content[self._offset if is_first_reading else 0 :].split(b"\n")
         for line in lines:
             self._entries.append(self._parse(line))
             self._offset += len(line) + 1
+        if is_first_reading and lines:
+            _checked_before[self._path] = content[: self._offset], tuple(self._entries)
         self.torn_bytes = len(tail)
         if not self.holds(recorded_head):
             raise AuditError(f"The ledger does not reach its recorded head: it was cut or rewritten. {_REMEDY}")

@@ -92,7 +92,7 @@ def test_the_commands_in_an_alert_work_from_any_folder(staged, mailbox, monkeypa
     acknowledge, check = (line for line in mailbox.bodies[0].splitlines() if line.startswith("evalqc "))
     for command in (acknowledge, check.replace("YYYY-MM-DD", "2025-04-01")):
         assert call_cli(*shlex.split(command)[1:]).code == 0
-    assert staged.cases[0].repair
+    assert staged.cases[0].repaired_on
     assert "Use the spare audiometer." in mailbox.bodies[0]
     assert str(tmp_path) not in (staged.store.path / "ledger.jsonl").read_text()
 

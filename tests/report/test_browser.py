@@ -78,6 +78,7 @@ def test_the_verdict_and_its_checks_fit_one_phone_screen(visit, pages):
 
 def test_the_heat_map_and_the_overview_fit_a_phone_even_in_a_very_wide_font(visit, pages):
     tab, _ = visit(pages["usual"])
+    tab.get_by_role("heading", name="All audiologists compared").click()
     tab.evaluate("document.querySelectorAll('table').forEach(table => table.style.letterSpacing = '.15em')")
     boxes = tab.locator(":is(#heat-map, #overview) .scroll:visible")
     assert boxes.evaluate_all("boxes => boxes.map(box => box.scrollWidth <= box.clientWidth)") == [True] * 3
@@ -91,6 +92,7 @@ def test_awkward_names_are_plain_text_in_the_plots(visit, pages):
 
 def test_tabs_links_and_downloads_work_without_a_script(visit, pages):
     tab, trouble = visit(pages["usual"])
+    tab.get_by_role("heading", name="All audiologists compared").click()
     assert tab.locator(".panel:visible h3").all_inner_texts() == ["8 kHz"]
     tab.locator("label", has_text="2 kHz").click()
     assert tab.locator(".panel:visible h3").all_inner_texts() == ["2 kHz"]

@@ -1,11 +1,16 @@
+import dataclasses
 import datetime as dt
 import math
 
 import pandas as pd
 import pytest
 
-from evalqc.report.context import CaseView, RowChanges
+from evalqc.report.context import RowChanges
 from evalqc.report.page import render_report
+from evalqc.study.cases.case import Case
+from evalqc.study.cases.check import Check
+from evalqc.study.cases.findings import findings_in
+from evalqc.study.cases.windows import Spell
 from evalqc.study.store.artifacts import conform
 from evalqc.study.subject import Subject
 from support.reports import context_for, first_screen, no_tables, tables_for
@@ -19,9 +24,13 @@ def screen(tables, outcomes=ONE, **context):
     return first_screen(render_report(tables, context_for(outcomes, **context)))
 
 
-def case(number=1, state="open", evaluator="A33", device=None, **fields):
-    opened = dt.date(2025, 12, 19)
-    return CaseView(number=number, subject=Subject(evaluator, device), state=state, opened_on=opened, **fields)
+def case(number=1, state="open", evaluator="A33", device=None, check_result=None, **changes):
+    opened, subject = dt.date(2025, 12, 19), Subject(evaluator, device)
+    (finding,) = findings_in(tables_for(1, ONE, flagged=["A33"])["flags"])
+    spell = Spell.of(dataclasses.replace(finding, **subject._asdict(), **changes))
+    check = check_result and Check(result=check_result, on=opened)
+    days = {"opened_on": opened, "last_step_on": opened}
+    return Case(number=number, found_in=subject, spells=(spell,), state=state, check=check, **days)
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +49,7 @@ def test_a_flag_says_who_why_and_what_to_do(flagged):
     assert "Check audiometer D1 (audiologist A33)" in text
     assert f"Reads {flagged['flags']['shift'][0]:.1f} dB high at 8 kHz, since about 1 September 2025." in text
     assert "New flag: audiologist A33." in text
-    assert "Case 1, audiologist A33: open 12 days, not yet acknowledged." in text
+    assert "Case 1, audiologist A33: opened on 19 December 2025, not yet acknowledged." in text
     assert "Watched A5" in text
 
 
@@ -174,3 +183,21 @@ def test_what_was_not_used_is_counted_whatever_the_reason(quiet):
         "Sound: nothing set aside. Used: 7,992 of 8,675 measurements. The rest: 600 made before a recorded fix; "
         "75 declared missing; 8 left out of the model, as their evaluator has too few participants."
     ) in screen(tables)
+
+
+def test_a_second_fault_needs_a_check_whatever_became_of_the_first(flagged):
+    spring = {"onset": dt.date(2025, 3, 1), "first_date": dt.date(2025, 3, 1), "until": dt.date(2025, 4, 1)}
+    earlier = flagged["flags"].assign(**{name: pd.Timestamp(day) for name, day in spring.items()})
+    both = {**flagged, "flags": conform("flags", pd.concat([earlier, flagged["flags"]]))}
+    cases = (case(1), case(2, state="checked", check_result="nothing-found", **spring))
+    text = screen(both, cases=cases)
+    assert "1 audiologist needs a check" in text
+    assert text.index("since about 1 September") < text.index("Also: Read") < text.index("until about 1 April 2025")
+    assert "needs a check" not in screen(both, cases=(case(1, state="checked", check_result="intended"), cases[1]))
+
+
+def test_the_whole_study_can_need_a_check(flagged):
+    flags = conform("flags", pd.concat([flagged["flags"], flagged["flags"].assign(evaluator=None, basis="changed")]))
+    text = screen({**flagged, "flags": flags})
+    assert "The whole study and 1 audiologist need a check" in text
+    assert text.index("Check what has changed in the whole study") < text.index("audiologist A33")

@@ -49,7 +49,7 @@ def download(html, name):
         "Its answer is not the verdict.",
         "1 A5 41.50 10.75 Yes",
         "Alpha Outliers 0.05 to 0.4 A33",
-        "age 0.8125 0.02",
+        "age 0.8125 (0.02) 0.8125 (0.02)",
         "Every check passed. 1 that passed Expectation Result Failed Checked Values lie in range Passed 0 8,000",
         "E1 200 2.5% 0% 0% 0% 0%",
         "20251231T023000Z",

@@ -53,7 +53,7 @@ def test_a_patterns_picture_sets_the_subject_beside_the_others(tables):
     assert [(points.legend, points.y[-1]) for points in chart.points] == [("The others", 0.51), ("Evaluator E2", 0.96)]
     assert [(curve.style, curve.x[0]) for curve in chart.curves] == [("onset", ONSET.toordinal())]
     undated = conform("pattern_figures", tables["pattern_figures"].tail(1).assign(start=None, end=None))
-    (chart,) = charts_of(finding, {"pattern_figures": undated}, [], Wording())
+    (chart,) = charts_of(finding, {**tables, "pattern_figures": undated}, [], Wording())
     assert chart.caption == "96%, against 51%."
 
 

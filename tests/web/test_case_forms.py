@@ -41,7 +41,7 @@ def test_a_case_goes_from_open_to_closed_and_back_and_the_ledger_names_who_acted
     assert "No case is open" in text_of(north.get("/"))
     submit(north, number, "reopen", why="The wrong audiometer")
     case = served.case_of("A03")
-    assert (case.state, case.repair) == ("open", None)
+    assert (case.state, case.repaired_on) == ("open", None)
     assert [each["signed_in_as"] for each in actions(case)] == [NORTH] * 5
 
 

@@ -58,6 +58,7 @@ def test_every_page_fits_a_phone_and_passes_an_accessibility_check(browser, serv
     first, second = (served.case_of(name).number for name in ("A03", "A08"))
     submit(served.signed_in(), second, "check", result="room", why="W" * 300)
     paths = ["/", f"/cases/{first}", f"/cases/{second}?done=check", "/runs", "/evaluators", "/evaluator?name=A03"]
+    paths += ["/site?name=North", "/summary"]
     visits = [(path, "light") for path in (*paths, "/report", "/cases/99")] + [(f"/cases/{first}", "dark")]
     faults = []
     with browser.new_context(viewport=PHONE) as phone:

@@ -1,0 +1,1 @@
+"""The summary of a period, for a steering committee."""
