@@ -36,7 +36,7 @@ def summary(
     from evalqc.followup.access.gate import Viewer
     from evalqc.followup.pages.view import View
     from evalqc.followup.summary.page import summarise_period, summary_file
-    from evalqc.followup.summary.period import Period
+    from evalqc.followup.summary.period import SummaryPeriod
     from evalqc.tasks.descriptions import describe_run
 
     study, store = open_store(study_file)
@@ -46,7 +46,7 @@ def summary(
         raise SettingsError(f"{output} lies in the store, which would no longer verify. Give --output another place.")
     view = View(study, Viewer("the terminal"), form_token="")
     with working("Summarising"):
-        made = summarise_period(view, Period(since, until), functools.partial(describe_run, study))
+        made = summarise_period(view, SummaryPeriod(since, until), functools.partial(describe_run, study))
     write_output(output, summary_file(view, made))
     if as_json:
         nights = {name: getattr(made.nights, name) for name in ("due", "complete", "failed", "missed")}

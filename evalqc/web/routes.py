@@ -20,7 +20,7 @@ from evalqc.followup.pages.subject import subject_page
 from evalqc.followup.pages.subjects import subjects_page
 from evalqc.followup.pages.view import View
 from evalqc.followup.summary.page import summary_page
-from evalqc.followup.summary.period import Period
+from evalqc.followup.summary.period import SummaryPeriod
 from evalqc.study.subject import Kind, Subject
 from evalqc.tasks.descriptions import describe_run
 from evalqc.tasks.monitoring.punctuality import OVERDUE_AFTER, last_due, missed_run, was_cut_off
@@ -54,13 +54,13 @@ def _subject(kind: Kind, view: View, request: Request) -> str:
 
 def _summary(view: View, request: Request) -> str:
     days, describe = (
-        (request.query_params.get(end, "") for end in Period._fields),
+        (request.query_params.get(end, "") for end in SummaryPeriod._fields),
         functools.partial(describe_run, view.study),
     )
     try:
-        period = Period(*(dt.date.fromisoformat(day) if day else None for day in days))
+        period = SummaryPeriod(*(dt.date.fromisoformat(day) if day else None for day in days))
     except ValueError:
-        return summary_page(view, Period(), describe, "That date cannot be read. Write it as YYYY-MM-DD.")
+        return summary_page(view, SummaryPeriod(), describe, "That date cannot be read. Write it as YYYY-MM-DD.")
     return summary_page(view, period, describe)
 
 

@@ -9,7 +9,7 @@ from evalqc.followup.exports.affected import Exporter
 from evalqc.followup.exports.retests import count_retests
 from evalqc.followup.latest import current_findings
 from evalqc.followup.pages.view import View
-from evalqc.followup.summary.period import Period
+from evalqc.followup.summary.period import SummaryPeriod
 from evalqc.study.cases.case import Case
 from evalqc.study.cases.check import CHECK_RESULTS
 from evalqc.study.subject import Subject
@@ -37,7 +37,7 @@ class CasesOfPeriod(NamedTuple):
     is_counted: bool  # whether the people affected could be counted
 
 
-def cases_of_period(view: View, period: Period) -> CasesOfPeriod:
+def cases_of_period(view: View, period: SummaryPeriod) -> CasesOfPeriod:
     """Those that were open on any of its days, as they stand now."""
     cases = [
         case

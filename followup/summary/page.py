@@ -12,7 +12,7 @@ from evalqc.extract.names import natural_key
 from evalqc.followup.pages.view import View, render_page
 from evalqc.followup.summary.cases import CasesOfPeriod, cases_of_period
 from evalqc.followup.summary.nights import Nights, count_nights
-from evalqc.followup.summary.period import Period, usual_periods
+from evalqc.followup.summary.period import SummaryPeriod, usual_periods
 from evalqc.report.cards import rows_about
 from evalqc.report.chart import Chart, shortened
 from evalqc.report.controls import checks_table
@@ -37,7 +37,7 @@ _MOST_SITES_DRAWN = 24
 _MOST_MEASURES = 8
 _MOST_EVALUATORS = 24  # in the table of agreement
 
-Describe = Callable[[RunRecord, Period], Tables]  # a run's descriptions, of the visits in that period
+Describe = Callable[[RunRecord, SummaryPeriod], Tables]  # a run's descriptions, of the visits in that period
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,17 +58,17 @@ class Summary:
     nights: Nights
 
 
-def summarise_period(view: View, period: Period, describe: Describe) -> Summary:
+def summarise_period(view: View, period: SummaryPeriod, describe: Describe) -> Summary:
     period.check(view.today)
     if (run := view.last_complete_run) is None:
         raise SettingsError("No run has finished yet, so there is nothing to summarise. Run the check first.")
 
-    def described(days: Period) -> Tables:
+    def described(days: SummaryPeriod) -> Tables:
         return view.remember(
             ("described", days), lambda: view.restricted(run.run_id, describe(run, days)), on_cases=False
         )
 
-    tables, means = described(period), described(Period())["means"]
+    tables, means = described(period), described(SummaryPeriod())["means"]
     caseloads, last = tables["caseloads"], min(period.until or _usual_end(view, run), view.today)
     beginnings = [each.as_of for each in view.runs[:1]] + [
         month.date() for month in caseloads["month"].dropna().nsmallest(1)
@@ -98,7 +98,7 @@ def summary_file(view: View, summary: Summary) -> str:
     return render_page("summary_file.html", view=view, wording=view.wording, summary=summary)
 
 
-def summary_page(view: View, period: Period, describe: Describe, problem: str = "") -> str:
+def summary_page(view: View, period: SummaryPeriod, describe: Describe, problem: str = "") -> str:
     def content() -> Markup:
         summary = summarise_period(view, period, describe)
         return Markup(render_page("summary.html", view=view, wording=view.wording, summary=summary))

@@ -8,7 +8,7 @@ from evalqc.errors import SettingsError
 from evalqc.study.words import day
 
 
-class Period(NamedTuple):
+class SummaryPeriod(NamedTuple):
     """Both days belong to it. None leaves that end open."""
 
     since: dt.date | None = None
@@ -23,7 +23,7 @@ class Period(NamedTuple):
         return first <= (self.until or dt.date.max) and (last or dt.date.max) >= (self.since or dt.date.min)
 
 
-def usual_periods(latest: dt.date) -> dict[str, Period]:
+def usual_periods(latest: dt.date) -> dict[str, SummaryPeriod]:
     """The last whole month, quarter and year by that day, under their names."""
     ended = 12 * latest.year + latest.month - 1 + (latest.day == calendar.monthrange(latest.year, latest.month)[1])
     periods = {}
@@ -31,5 +31,5 @@ def usual_periods(latest: dt.date) -> dict[str, Period]:
         stop = ended - ended % length
         first, after = (dt.date(months // 12, months % 12 + 1, 1) for months in (stop - length, stop))
         names = {1: f"{first:%B %Y}", 3: f"Q{first.month // 3 + 1} {first.year}", 12: str(first.year)}
-        periods[names[length]] = Period(first, after - dt.timedelta(days=1))
+        periods[names[length]] = SummaryPeriod(first, after - dt.timedelta(days=1))
     return periods

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from evalqc.followup.summary.nights import count_nights
-from evalqc.followup.summary.period import Period, usual_periods
+from evalqc.followup.summary.period import SummaryPeriod, usual_periods
 from evalqc.report.sites import SiteLimit
 from evalqc.study.store.history import RunRecord
 from support.reports import Page
@@ -44,7 +44,7 @@ def test_a_weekly_run_may_come_late():
 def test_the_periods_offered_are_whole(latest, names):
     periods = usual_periods(dt.date.fromisoformat(latest))
     assert ",".join(periods) == names
-    assert list(periods.values())[1] == Period(dt.date(int(names[-4:]), 10, 1), dt.date(int(names[-4:]), 12, 31))
+    assert list(periods.values())[1] == SummaryPeriod(dt.date(int(names[-4:]), 10, 1), dt.date(int(names[-4:]), 12, 31))
 
 
 def test_a_mistyped_site_does_not_make_someone_that_sites():
