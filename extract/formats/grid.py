@@ -72,7 +72,7 @@ class _Body:
                 if reason := self._reason_to_skip(row, after_gap=number > previous_data + 1):
                     self._skip(number, reason)
                     continue
-                row = self._fitted(row, number)
+                row = self._fit_to_header(row, number)
             if row[0] in summary_words:
                 summary_words.remove(row[0])
                 summaries[number] = row
@@ -125,7 +125,7 @@ class _Body:
             return "repeated header"
         return "note outside the table" if after_gap and width > 4 and count_filled(row) <= 2 else None
 
-    def _fitted(self, row: Row, number: int) -> Row:
+    def _fit_to_header(self, row: Row, number: int) -> Row:
         width = len(self.header)
         if len(row) == width:
             self.writes_trailing_blanks |= not row[-1] and bool(self.header[-1])

@@ -32,8 +32,8 @@ def export_sheet(
         if not zipfile.is_zipfile(path):
             raise
         book = _open(path := _repack(path, target.with_suffix(".zip")))
-    candidates = _named(book, sheet, file, section) if sheet is not None else _visible(book)
-    name = candidates[0] if len(candidates) == 1 else _best(book, candidates, wanted, file, section)
+    candidates = _find_sheet(book, sheet, file, section) if sheet is not None else _visible(book)
+    name = candidates[0] if len(candidates) == 1 else _choose_sheet(book, candidates, wanted, file, section)
     cells, hidden = book.get_sheet_by_name(name), find_hidden_cells(path, name)
     merged_down = [
         (first, last) for first, last in (*(cells.merged_cell_ranges or ()), *hidden.merged) if last[0] > first[0]
@@ -80,7 +80,7 @@ def _as_shown(sheet: CalamineSheet, hidden: HiddenCells, merged_down: list[tuple
         yield row
 
 
-def _named(book: CalamineWorkbook, sheet: str | int, file: str, section: str) -> list[str]:
+def _find_sheet(book: CalamineWorkbook, sheet: str | int, file: str, section: str) -> list[str]:
     names = book.sheet_names
     found = [name for name in names if loose(name) == loose(str(sheet))]
     by_number = [name for number, name in enumerate(names, 1) if str(number) == str(sheet)]
@@ -94,7 +94,9 @@ def _visible(book: CalamineWorkbook) -> list[str]:
     return [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible] or book.sheet_names
 
 
-def _best(book: CalamineWorkbook, names: list[str], wanted: Collection[str] | None, file: str, section: str) -> str:
+def _choose_sheet(
+    book: CalamineWorkbook, names: list[str], wanted: Collection[str] | None, file: str, section: str
+) -> str:
     """The sheet with the most wanted columns or, if all columns are wanted, the largest."""
     keys = header_keys(wanted or ())
 

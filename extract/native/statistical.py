@@ -104,13 +104,13 @@ def date_spelling(kind: str, display_format: str | None) -> Spelling | None:
         match = _STATA.fullmatch(name)
         return _STATA_SPELLINGS[(match[1] or match[2]).lower()] if match else None
     if kind == "sav":
-        return _counting(_SPSS, seconds=1) if _SPSS_SECONDS.fullmatch(name.upper()) else None
+        return _spelling_from_epoch(_SPSS, seconds=1) if _SPSS_SECONDS.fullmatch(name.upper()) else None
     if _SAS_SECONDS.fullmatch(name.upper()):
-        return _counting(_SAS_AND_STATA, seconds=1)
+        return _spelling_from_epoch(_SAS_AND_STATA, seconds=1)
     return _DAYS if _SAS_DAYS.fullmatch(name.upper()) else None
 
 
-def _counting(epoch: dt.datetime, **unit: float) -> Spelling:
+def _spelling_from_epoch(epoch: dt.datetime, **unit: float) -> Spelling:
     def spell(count: float) -> str:
         try:
             moment = epoch + count * dt.timedelta(**unit)
@@ -126,9 +126,9 @@ def _months(count: float) -> str:
     return f"{1960 + year}-{month + 1:02}"
 
 
-_DAYS = _counting(_SAS_AND_STATA, days=1)
+_DAYS = _spelling_from_epoch(_SAS_AND_STATA, days=1)
 _STATA_SPELLINGS: dict[str, Spelling] = {
-    "c": _counting(_SAS_AND_STATA, milliseconds=1),
+    "c": _spelling_from_epoch(_SAS_AND_STATA, milliseconds=1),
     "d": _DAYS,
     "w": lambda weeks: _months(weeks * 12 // 52),  # a week, month or quarter is a date without its day
     "m": _months,

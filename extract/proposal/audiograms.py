@@ -36,7 +36,7 @@ def guess_wide(choices: Choices) -> bool:
 
     def merit(name: str) -> tuple[bool, int, int]:
         filled = sum(int(free[column].filled.sum()) for sides in families[name].values() for column in sides.values())
-        return filled > 0, _rank(name, audiograms.PRESET_BY_FREQUENCY[min(families[name])]), filled
+        return filled > 0, _preference_for(name, audiograms.PRESET_BY_FREQUENCY[min(families[name])]), filled
 
     family = families[max(families, key=merit)]
     choices.preset = audiograms.PRESET_BY_FREQUENCY[min(family)]
@@ -47,7 +47,9 @@ def guess_wide(choices: Choices) -> bool:
     for reason in (choices.preset.other_kind, "retests or other thresholds"):
         is_other_kind = reason == choices.preset.other_kind
         if names := [
-            name for name, column in others.items() if (_rank(column.family, choices.preset) < 0) == is_other_kind
+            name
+            for name, column in others.items()
+            if (_preference_for(column.family, choices.preset) < 0) == is_other_kind
         ]:
             choices.ask(f"Should {some_of(names)} be outcomes too? They look like {reason}.")
             for name in names:
@@ -103,7 +105,7 @@ def _by_frequency(
 
 def _keep_usual_kind(choices: Choices) -> None:
     for profile in [profile for profile in choices.free.values() if 1 < profile.distinct <= _FEW_KINDS]:
-        ranks = np.array([_rank(words_of(text), choices.preset) for text in profile.texts])
+        ranks = np.array([_preference_for(words_of(text), choices.preset) for text in profile.texts])
         if ranks.min() < 0 <= ranks.max():
             kept = [text for text, rank in zip(profile.texts, ranks, strict=True) if rank >= 0]
             choices.keep_rows(profile, kept if len(kept) > 1 else kept[0])
@@ -115,7 +117,7 @@ def _keep_usual_kind(choices: Choices) -> None:
     return None
 
 
-def _rank(words: str, preset: Preset) -> int:
+def _preference_for(words: str, preset: Preset) -> int:
     """1 for the kind of threshold that is usually checked, -1 for the other, 0 if the words do not say."""
     usual, other = (
         bool(re.search(rf"\b(?:{pattern})\b", words)) for pattern in (preset.usual_words, preset.other_words)

@@ -11,8 +11,9 @@ from evalqc.extract.names import words_of
 from evalqc.extract.proposal import (
     audiograms,
     codes,
+    companions,
     covariates,
-    markers,
+    marked_rows,
     outcomes,
     platforms,
     questions,
@@ -75,13 +76,13 @@ class Guesser:
         if any("column" in choices.settings_of(name) for name in choices.measured):
             rankings["side"] = roles.choose(roles.SIDE, choices)
         outcomes.guess_kinds(choices)
-        markers.guess_companions(choices)
+        companions.guess_companions(choices)
         _match_own_columns(choices, rankings)
         codes.guess_codes(choices, settled.often_blank)
         covariates.guess_covariates(choices)
         if not self.is_redcap:
             repeats.guess_repeats(choices)
-            markers.ask_about_marks(choices)
+            marked_rows.ask_about_marks(choices)
         if settled.has_repeats and "allow_repeats" not in choices.proposal.validation:
             repeats.allow_repeats(choices, "The dry run set them aside.")
         if self.platform:
@@ -116,7 +117,7 @@ class Guesser:
             choices.ask(f"Should `{name}` be used? It was left out, since a run would stop on it: {reason}")
         if self.platform:
             platforms.set_aside_bookkeeping(self.platform, choices)
-        markers.guess_rows_to_leave_out(choices)
+        marked_rows.guess_rows_to_leave_out(choices)
 
     def _guess_roles(self, choices: Choices) -> Rankings:
         if "participant" not in choices.settled and (record_id := self._record_id(choices)):

@@ -125,12 +125,13 @@ def _tables_beside(request: Request, table: Table, key: str) -> Iterator[tuple[P
     path, places = request.path, list[tuple[Path, dict[str, Any]]]()
     if member := table.picked.get("member", request.options.member):
         with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-            places = [(path, {"member": name}) for name in _related(member, archive.namelist())]
+            places = [(path, {"member": name}) for name in _likely_parents(member, archive.namelist())]
     elif "sheet" in table.picked or request.options.sheet is not None:
         places = [(path, {"sheet": 1})]
     else:
         places = [
-            (path.with_name(name), {}) for name in _related(path.name, [each.name for each in path.parent.iterdir()])
+            (path.with_name(name), {})
+            for name in _likely_parents(path.name, [each.name for each in path.parent.iterdir()])
         ]
     for other, options in places:
         with suppress(InputError, OSError):
@@ -139,7 +140,7 @@ def _tables_beside(request: Request, table: Table, key: str) -> Iterator[tuple[P
                 yield other, options, found
 
 
-def _related(own: str, names: list[str]) -> list[str]:
+def _likely_parents(own: str, names: list[str]) -> list[str]:
     """Files of the same format, those first whose name this one's begins with: `form.csv` for `form-children.csv`."""
     own_path = PurePosixPath(own)
     paths = [PurePosixPath(name) for name in sorted(names) if name != own and name.endswith(own_path.suffix)]

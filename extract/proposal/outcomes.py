@@ -10,7 +10,7 @@ import pandas as pd
 from evalqc.errors import InputError
 from evalqc.extract import limits
 from evalqc.extract.names import some_of
-from evalqc.extract.proposal import evidence, markers
+from evalqc.extract.proposal import companions, evidence
 from evalqc.extract.proposal import vocabulary as words
 from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.covariates import is_named_like_covariate
@@ -83,7 +83,7 @@ def guess_columns(choices: Choices, inherited: Collection[str]) -> None:
     for profile in choices.free.values():
         is_event = _yes_or_no(profile) is not None
         is_filled_in = (profile.is_numeric or is_event) and profile.distinct > 1
-        if not is_filled_in or is_named_like_covariate(profile) or markers.is_qualifier(profile):
+        if not is_filled_in or is_named_like_covariate(profile) or companions.is_qualifier(profile):
             continue
         if profile.name in inherited:
             choices.proposal.left_out[profile.name] = "belongs to the form, not to the repeat"

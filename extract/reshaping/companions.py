@@ -26,7 +26,7 @@ def numbers_in(column: Cells | Floats) -> Floats:
     return cells.per_row(column, to_floats(column.categories), np.nan)
 
 
-def count_from(starts: Cells, numbers: Floats, status: Statuses, values: OutcomeValues) -> None:
+def subtract_starts(starts: Cells, numbers: Floats, status: Statuses, values: OutcomeValues) -> None:
     """Turn the moments in `numbers` into the time since `starts`. An end before its start is unreadable."""
     numbers -= numbers_in(starts)
     numbers /= durations.seconds_in(values.unit) or durations.MINUTE
@@ -87,7 +87,7 @@ def convert_units(place: str, factors: Floats, numbers: Floats, status: Statuses
     return [f"{place}: {count:,} result(s) {what}." for what, count in counts.items() if count]
 
 
-def settle_exposures(exposures: Floats, counts: Floats, status: Statuses) -> list[str]:
+def blank_impossible_exposures(exposures: Floats, counts: Floats, status: Statuses) -> list[str]:
     """Blank the exposures that cannot be right. No event in no time is not wrong: nothing has been observed yet."""
     unobserved = (exposures == 0) & (counts == 0)
     counts[unobserved], status[unobserved] = np.nan, notations.NOT_MEASURED

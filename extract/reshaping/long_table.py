@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from evalqc.detect.arrays import Floats, Mask
 from evalqc.extract.reshaping import companions, staff
 from evalqc.extract.reshaping.covariates import Kind, read_covariate, remark_on_wild
-from evalqc.extract.reshaping.outcome_values import settle_censored, settle_wild
+from evalqc.extract.reshaping.outcome_values import remove_likely_codes, replace_censored
 from evalqc.extract.reshaping.shared_ids import find_shared_ids
 from evalqc.extract.reshaping.stray_dates import mend_stray_dates
 from evalqc.extract.rows.fields import is_declared_categorical
@@ -204,34 +204,43 @@ class LongTable:
             at = np.concatenate(places)
             own_numbers, own_status = (np.concatenate(parts) for parts in zip(*read, strict=True))
             rows = self.row[at]
-            beside = {role: self.records.fields[field][rows] for role, field in one.companions.items()}
-            self._settle(outcome, own_numbers, own_status, rows, beside)
-            if "exposure" in beside:
-                own_exposures = companions.numbers_in(beside["exposure"])
-                self.notes += companions.settle_exposures(own_exposures, own_numbers, own_status)
+            companion_cells = {role: self.records.fields[field][rows] for role, field in one.companions.items()}
+            self._finish_values(outcome, own_numbers, own_status, rows, companion_cells)
+            if "exposure" in companion_cells:
+                own_exposures = companions.numbers_in(companion_cells["exposure"])
+                self.notes += companions.blank_impossible_exposures(own_exposures, own_numbers, own_status)
                 exposures[at] = own_exposures
             numbers[at], status[at] = own_numbers, own_status
         return numbers, status, exposures
 
-    def _settle(
-        self, outcome: str, numbers: Floats, status: NDArray[np.int8], rows: NDArray[np.int32], beside: dict[str, Cells]
+    def _finish_values(
+        self,
+        outcome: str,
+        numbers: Floats,
+        status: NDArray[np.int8],
+        rows: NDArray[np.int32],
+        companion_cells: dict[str, Cells],
     ) -> None:
-        """From one outcome's cells as they were read to its values. `beside` has the cells of its companions."""
+        """From one outcome's cells as they were read to its values."""
         place, values = f"Outcome `{outcome}`", self.study.values_of(outcome)
-        if "since" in beside:
-            companions.count_from(beside["since"], numbers, status, values)
-        if "qualifier" in beside:
-            self.notes += companions.mark_censored(place, beside["qualifier"], numbers, status, values)
-        factors = companions.factors_of(beside["unit_column"], values) if "unit_column" in beside else None
+        if "since" in companion_cells:
+            companions.subtract_starts(companion_cells["since"], numbers, status, values)
+        if "qualifier" in companion_cells:
+            self.notes += companions.mark_censored(place, companion_cells["qualifier"], numbers, status, values)
+        factors = (
+            companions.factors_of(companion_cells["unit_column"], values) if "unit_column" in companion_cells else None
+        )
         settings = values if self.has_settings else None
         # A code such as 999 is known only before it is converted, and among the results in its own unit.
         for own in [slice(None)] if factors is None else [factors == factor for factor in np.unique(factors)]:
             own_numbers, own_status, holders = numbers[own], status[own], self.participants.codes[rows[own]]
-            self.notes += settle_wild(place, own_numbers, own_status, settings, holders, self._locator(rows[own]))
+            self.notes += remove_likely_codes(
+                place, own_numbers, own_status, settings, holders, self._locator(rows[own])
+            )
             numbers[own], status[own] = own_numbers, own_status
         if factors is not None:
             self.notes += companions.convert_units(place, factors, numbers, status)
-        if censored := settle_censored(place, numbers, status, values):
+        if censored := replace_censored(place, numbers, status, values):
             self.notes.append(f"{censored}; `censored` sets this." if settings else f"{censored}.")
         self.account.count_no_responses(status, values)
 

@@ -15,7 +15,7 @@ from evalqc.study.settings.outcomes import Values
 _FEWEST_TO_BORROW = 20
 
 
-def settle_censored(place: str, numbers: Floats, status: NDArray[np.int8], values: Values) -> str | None:
+def replace_censored(place: str, numbers: Floats, status: NDArray[np.int8], values: Values) -> str | None:
     """`numbers` holds each censored result's limit, and is given its stand-in. Returns a note that ends in a clause."""
     below, above = status == notations.BELOW_LIMIT, status == notations.ABOVE_LIMIT
     if not (count := np.count_nonzero(below | above)):
@@ -58,7 +58,7 @@ def _borrow_means(numbers: Floats, limits: Floats, status: NDArray[np.int8]) -> 
     return borrowed
 
 
-def settle_wild(
+def remove_likely_codes(
     place: str,
     numbers: Floats,
     status: NDArray[np.int8],

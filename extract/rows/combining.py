@@ -74,12 +74,12 @@ def stack_and_join(
         account.rows_read += len(table.row_numbers) + sum(table.skipped.values())
         account.skipped.update(table.skipped)
     account.notes.extend(note for _, file in tables for note in file.table.notes)
-    home = _homes(files, joined, study)
+    table_of = _find_tables_of_columns(files, joined, study)
     ear_column = _ear_column(files, study)
-    layout = lay_out(study, home, ear_column)
+    layout = lay_out(study, table_of, ear_column)
     if ear_column and "side" in layout.roles:
         account.notes.append(f"Column `{ear_column}` was taken as the side; `side` under [columns] names another.")
-    own = [field for field in layout.fields if home.get(field.column, "extract") == "extract"]
+    own = [field for field in layout.fields if table_of.get(field.column, "extract") == "extract"]
     parts = []
     for file in files:
         _require([field.column for field in own], file, [name for _, table in joined.values() for name in table.header])
@@ -88,7 +88,7 @@ def stack_and_join(
         parts.append(longitudinal.with_standard_names(records))
     records = _without_superseded(parts, layout, study, account)
     for role, (request, table) in joined.items():
-        added = [field for field in layout.fields if home.get(field.column) == role]
+        added = [field for field in layout.fields if table_of.get(field.column) == role]
         added += [also[role]] if role in also else []
         reader = FieldReader(table, request, study, layout, account)
         records = join_table(records, reader, study.extract.joins[role], added, layout)
@@ -127,15 +127,15 @@ def join_keys(source: Source, table: Table, study: Study) -> dict[str, Cells]:
     return keys
 
 
-def _homes(files: Sequence[File], joined: dict[str, File], study: Study) -> dict[str, str]:
+def _find_tables_of_columns(files: Sequence[File], joined: dict[str, File], study: Study) -> dict[str, str]:
     """The role of the first table that has each column. A join's key must come from a table before it."""
-    home = {name: "extract" for _, table in files for name in table.columns}
+    table_of = {name: "extract" for _, table in files for name in table.columns}
     for role, file in joined.items():
         key = join_key(study.extract.joins[role], study)
         _require([field.column for field in key.values()], file)
-        home = {field.column: "extract" for field in key} | home
-        home = dict.fromkeys(file.table.columns, role) | home
-    return home
+        table_of = {field.column: "extract" for field in key} | table_of
+        table_of = dict.fromkeys(file.table.columns, role) | table_of
+    return table_of
 
 
 def _ear_column(files: Sequence[File], study: Study) -> str | None:

@@ -59,7 +59,7 @@ class FieldReader:
         if field.role in ("date", "birth_date"):
             return self._dates(column, field)
         if field.role == "where":
-            return self._filtered(column, name)
+            return self._as_filter_keys(column, name)
         if field.role == "covariate":
             return self._covariate(column, name)
         if field.role == "since":
@@ -74,7 +74,7 @@ class FieldReader:
         outcomes = dict.fromkeys(series.outcome for series in self.layout.series if series.value == field)
         settings = [self.study.values_of(outcome) for outcome in outcomes]
         units = tuple(dict.fromkeys(unit for values in settings for unit in notations.units_of(values)))
-        column = self._with_meanings(field.column, settings)
+        column = self._mark_declared_cells(field.column, settings)
         if any(self.study.settings_of(outcome).since for outcome in outcomes):
             return self._moments(column, field.column)
         return self._numbers(self._durations(column, field.column, settings), field.column, units)
@@ -108,7 +108,7 @@ class FieldReader:
             ],
         )
 
-    def _with_meanings(self, name: str, settings: list[OutcomeValues]) -> Cells:
+    def _mark_declared_cells(self, name: str, settings: list[OutcomeValues]) -> Cells:
         """Mark the values that the file itself declares missing, or labels with a known notation."""
         column = self.table.columns[name]
         meanings = dict.fromkeys(self.table.missing_codes.get(name, ()), notations.MISSING_CELL)
@@ -200,7 +200,7 @@ class FieldReader:
         factors = (factor for term in self.study.columns.terms for factor in parse_term(term, self.layout.covariates))
         return any(factor.name == name and factor.power > 1 for factor in factors)
 
-    def _filtered(self, column: Cells, name: str) -> Cells:
+    def _as_filter_keys(self, column: Cells, name: str) -> Cells:
         """Each cell as what `where` compares; a labelled value matches by its code or its label."""
         labels = self.table.labels.get(name, {})
         sought = {key for one in self.layout.filters if one.column == name for key in one.keys}
@@ -285,20 +285,20 @@ class FieldReader:
     def _decimal_mark(self, column: Cells, name: str, units: tuple[str, ...]) -> str:
         """Whether 1,234 or 1.234 is a fraction, going by the column's other cells, then the file's other numbers."""
         marks = numerals.marks_in([column], units)
-        doubtful = set() if len(marks) == 1 else numerals.doubtful_marks(column, units)
-        if not doubtful:
+        ambiguous = set() if len(marks) == 1 else numerals.ambiguous_marks(column, units)
+        if not ambiguous:
             return "," if marks == {","} else "."
         numeric = (field.column for field in self.layout.fields if field.role in ("value", "covariate"))
         others = [self.table.columns[other] for other in numeric if other in self.table.columns]
         marks = marks or numerals.marks_in(others, units)
         if len(marks) != 1:
-            marks = doubtful & {"," if self.table.delimiter == ";" else "."} if len(doubtful) == 1 else set()
+            marks = ambiguous & {"," if self.table.delimiter == ";" else "."} if len(ambiguous) == 1 else set()
         if not marks:
             raise InputError(
-                f"Column `{name}` of {self.request.name} has numbers like 1{min(doubtful)}234, which could be "
+                f"Column `{name}` of {self.request.name} has numbers like 1{min(ambiguous)}234, which could be "
                 f'fractions or thousands. Set decimal = "." or decimal = "," under {self.request.section}.'
             )
-        if marks != {"."} or doubtful != {"."}:
+        if marks != {"."} or ambiguous != {"."}:
             self.notes.append(
                 f'Column `{name}` of {self.request.name} was read with "{min(marks)}" as the decimal mark; '
                 "`decimal` sets it."

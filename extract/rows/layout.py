@@ -114,7 +114,7 @@ def lay_out(study: Study, present: Collection[str], ear_column: str | None = Non
     )
     known = {field.column: field for field in reversed(layout.fields)}
     layout = replace(layout, keys=[known.get(name, Field("key", name)) for name in study.extract.row_key or ()])
-    _refuse_double_duty(layout)
+    _refuse_clashing_roles(layout)
     return layout
 
 
@@ -163,7 +163,7 @@ def _series_of(name: str, study: Study) -> list[OutcomeColumn]:
     return [OutcomeColumn(name, side, Field("value", column), *shared) for side, column in columns.items()]
 
 
-def _refuse_double_duty(layout: Layout) -> None:
+def _refuse_clashing_roles(layout: Layout) -> None:
     """Catch the slips that would make ids into evaluators or adjust away what is being tested."""
     clashes = {
         "participant": ("evaluator", "device", "site", "covariate", "value", "side", "exposure"),

@@ -47,7 +47,7 @@ def measurement_rows(records: Records, layout: Layout, study: Study, account: Ac
         has_value |= notations.read_values(records.fields[field], study.values_of(outcome))[1] != notations.NOT_MEASURED
     wanted = np.isin(form, form[has_value])
     if layout.participant:
-        records = _carried(records, wanted, form, layout, study, account)
+        records = _fill_from_other_forms(records, wanted, form, layout, study, account)
     records = account.skip(records, ~wanted, OTHER_FORM)
     occasions = [field for field in (EVENT, INSTANCE) if field in structure and len(records.fields[field].categories)]
     if occasions and not layout.occasions:
@@ -56,7 +56,7 @@ def measurement_rows(records: Records, layout: Layout, study: Study, account: Ac
     return records, layout
 
 
-def _carried(
+def _fill_from_other_forms(
     records: Records, wanted: Mask, form: NDArray[np.int64], layout: Layout, study: Study, account: Account
 ) -> Records:
     has_id = records.are_filled(layout.participant)
@@ -71,9 +71,9 @@ def _carried(
         column = own = records.fields[field]
         # A blank on the form that has the field is really blank: one visit's evaluator says nothing of the next.
         on_another_form = wanted & has_id & ~np.isin(form, form[own.codes >= 0])
-        column = _filled(column, visit, donors=~repeating, takers=on_another_form)
+        column = _fill_blanks(column, visit, donors=~repeating, takers=on_another_form)
         if field.role == "birth_date" or (field.role == "covariate" and field.column in of_participant):
-            column = _filled(column, person, donors=has_id, takers=wanted & has_id)
+            column = _fill_blanks(column, person, donors=has_id, takers=wanted & has_id)
         if (column.codes != own.codes).any():
             fields[field] = column
             carried.append(f"`{field.column}`")
@@ -82,7 +82,7 @@ def _carried(
     return replace(records, fields=fields)
 
 
-def _filled(column: Cells, groups: NDArray[np.int64], *, donors: Mask, takers: Mask) -> Cells:
+def _fill_blanks(column: Cells, groups: NDArray[np.int64], *, donors: Mask, takers: Mask) -> Cells:
     """Fill the takers' blanks with the first value that a donor of their group has."""
     offered = pd.Series(column.codes).where(donors & (column.codes >= 0))
     first = offered.groupby(groups).transform("first").fillna(-1).to_numpy(dtype=np.int32)

@@ -45,13 +45,13 @@ def find(pattern: str, study: Study, *, leave_out: Collection[Path] = ()) -> lis
         )
     if study.extract.order_by == "name":
         return sorted(matches, key=_natural_order)
-    return sorted(matches, key=lambda path: (_state(path)[0], _natural_order(path)))
+    return sorted(matches, key=lambda path: (_size_and_time(path)[0], _natural_order(path)))
 
 
 def copy(original: Path, target: Path, *, role: str, name: str, settle_seconds: float) -> Source:
     if not original.is_file():
         raise ExtractMissingError(f"There is no file {original}. Check the path.")
-    modified, size = _settled(original, settle_seconds)
+    modified, size = _wait_until_unchanged(original, settle_seconds)
     limits.check_size(name, size, limits.FILE_BYTES)
     try:
         content = original.open("rb")
@@ -59,16 +59,16 @@ def copy(original: Path, target: Path, *, role: str, name: str, settle_seconds: 
         raise InputError(f"{original} cannot be read: {error.strerror}. Check its permissions.") from None
     with content, target.open("wb") as copied:
         shutil.copyfileobj(content, copied, limits.MIB)
-    if _state(original) != (modified, size) or target.stat().st_size != size:
+    if _size_and_time(original) != (modified, size) or target.stat().st_size != size:
         target.unlink()
         raise _still_being_written(original)
     return Source(role, name, target, dt.datetime.fromtimestamp(modified / 1e9, dt.UTC))
 
 
-def _settled(path: Path, seconds: float) -> tuple[int, int]:
+def _wait_until_unchanged(path: Path, seconds: float) -> tuple[int, int]:
     """The file's state once it has not changed for `seconds`."""
     give_up = time.monotonic() + _PATIENCE * seconds
-    state = _state(path)
+    state = _size_and_time(path)
     while True:
         # A file server's clock may be ahead of ours, so a time in the future counts as just now.
         quiet = max(0.0, time.time() - state[0] / 1e9)
@@ -77,12 +77,12 @@ def _settled(path: Path, seconds: float) -> tuple[int, int]:
         if time.monotonic() > give_up:
             raise _still_being_written(path)
         time.sleep(seconds - quiet)
-        before, state = state, _state(path)
+        before, state = state, _size_and_time(path)
         if state == before:
             return state
 
 
-def _state(path: Path) -> tuple[int, int]:
+def _size_and_time(path: Path) -> tuple[int, int]:
     try:
         status = path.stat()
     except OSError as error:

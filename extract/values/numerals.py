@@ -40,7 +40,7 @@ def to_floats(texts: pd.Index | Sequence[str]) -> NDArray[np.float64]:
 
 def plain_spelling(text: str, mark: str, units: Sequence[str] = ()) -> str | None:
     """The number as Python spells it, where `mark` is the decimal mark; None if it is no such number."""
-    text = _bare(text, units)
+    text = _without_unit(text, units)
     if not _WITH_DECIMAL_MARK[mark].fullmatch(text):
         return None
     plain = "".join("." if sign == mark else sign for sign in text if sign == mark or sign not in ".,' ")
@@ -62,10 +62,10 @@ def marks_in(columns: Iterable[Cells], units: Sequence[str]) -> set[str]:
     return marks
 
 
-def doubtful_marks(column: Cells, units: Sequence[str]) -> set[str]:
+def ambiguous_marks(column: Cells, units: Sequence[str]) -> set[str]:
     """The marks in cells such as 1,234, which could set off a fraction or the thousands."""
     texts = column.categories[column.categories.str.contains(r"[.,][0-9]{3}(?:[^0-9]|$)")]
-    bare = (_bare(text, units) for text in texts.tolist())
+    bare = (_without_unit(text, units) for text in texts.tolist())
     return {text[-4] for text in bare if re.fullmatch(_EITHER_MARK, text)}
 
 
@@ -104,7 +104,7 @@ def fractions_by_size(column: Cells, mark: str, units: Sequence[str], *, points_
     if other == "." and points_are_decimal:
         return {}
     marked = column.categories[column.categories.str.contains(other, regex=False)].tolist()
-    doubtful = {text: bare for text in marked if re.fullmatch(_EITHER_MARK, bare := _bare(text, units))}
+    doubtful = {text: bare for text in marked if re.fullmatch(_EITHER_MARK, bare := _without_unit(text, units))}
     if not doubtful:
         return {}
     others = cells.without(column, column.categories.isin(doubtful))
@@ -119,7 +119,7 @@ def fractions_by_size(column: Cells, mark: str, units: Sequence[str], *, points_
     return {text: bare.replace(other, mark) for text, bare in doubtful.items()}
 
 
-def _bare(text: str, units: Sequence[str]) -> str:
+def _without_unit(text: str, units: Sequence[str]) -> str:
     text = unicodedata.normalize("NFKC", _SPREADSHEET_TEXT.sub(r"\1\2", text)).translate(_TYPOGRAPHY)
     for unit in units:
         ending = r"\s*".join(map(re.escape, unicodedata.normalize("NFKC", unit).split()))

@@ -52,7 +52,7 @@ def find_wild(values: Floats, *, times: float = _WILD) -> Wild:
     with np.errstate(over="ignore", invalid="ignore"):
         apart = _beyond_gap(distinct, _WILD_FOR_A_CODE)
         codes = [value for value in distinct[apart].tolist() if is_code_like(value)]
-        codes = _isolated(codes, distinct) + _negative_codes(distinct, values) + _highest_codes(distinct)
+        codes = _far_from_measurements(codes, distinct) + _negative_codes(distinct, values) + _highest_codes(distinct)
         rest = distinct[~np.isin(distinct, codes)] if codes else distinct
         wild = _beyond_gap(rest, times) if apart.any() else np.zeros(len(rest), bool)
         return Wild(np.unique(codes), rest[wild if wild.any() else _in_another_unit(rest, values)])
@@ -87,7 +87,7 @@ def _beyond_gap(distinct: Floats, times: float) -> Mask:
     return beyond
 
 
-def _isolated(codes: list[float], distinct: Floats) -> list[float]:
+def _far_from_measurements(codes: list[float], distinct: Floats) -> list[float]:
     """A 999 among 985 and 1010 is a measurement, of an evaluator who may be using another unit."""
     ordinary = distinct[~np.isin(distinct, codes)] if codes else distinct
     return [code for code in codes if np.count_nonzero(np.abs(ordinary - code) < 0.25 * abs(code)) < 2]

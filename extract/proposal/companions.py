@@ -1,4 +1,4 @@
-"""Columns that mark rows: as rejected or derived, as censored, or as being in another unit."""
+"""Guess the columns that say how to read a result: that it is censored, or in which unit."""
 
 import re
 
@@ -9,12 +9,9 @@ from evalqc.extract.names import loose, some_of
 from evalqc.extract.proposal import vocabulary as words
 from evalqc.extract.proposal.choices import Choices
 from evalqc.extract.proposal.profiles import Profile
-from evalqc.extract.reshaping import companions
+from evalqc.extract.reshaping.companions import read_qualifier
 from evalqc.extract.values import cells, identifiers, notations
 
-_REJECTED = re.compile(r"reject\w*|(validation_status_)?not_?approved|invalid|void(ed)?|excluded?|deleted?|duplicate")
-_REVIEW = r"review\w*|status|state|valid\w*|qc|quality|flag"
-_EXCLUDES = r"^(is )?(reject(ed)?|excluded?|invalid|void|deleted?|duplicate)( flag| row| record)?$"
 _QUALIFIER = r"qual\w*|flag|cens\w*|detect\w*|remark|sign|operator|modifier|lod|loq|bdl|blq|nd"
 _UNIT = rf"units?|uom|{words.DOMAIN}(stres|orres)u|avalu"
 _SIGN = re.compile(r"[<>≤≥].{0,5}")
@@ -27,35 +24,10 @@ _SIZES = (
 )
 
 
-def guess_rows_to_leave_out(choices: Choices) -> None:
-    for profile in list(choices.free.values()):
-        if not 0 < profile.distinct <= _FEW_VALUES:
-            continue
-        if profile.is_named("^dtype$") and profile.share_filled < 1:  # ADaM's imputed rows
-            choices.keep_rows(profile, "")
-            choices.ask(
-                f"Are the rows with a `{profile.name}` derived, not measured? `where` keeps only those without."
-            )
-            continue
-        is_rejected = np.array([_rejects(profile, text) for text in profile.texts], bool)
-        if 0 < (rows := cells.counts(profile.column)[is_rejected].sum()) < len(profile.column) / 2:
-            rejected = np.array(profile.texts, object)[is_rejected].tolist()
-            choices.keep_rows(profile, {"not": rejected})
-            choices.ask(
-                f"Should the {rows:,} rows whose `{profile.name}` is {some_of(rejected)} be left out? `where` does so."
-            )
-
-
-def _rejects(profile: Profile, text: str) -> bool:
-    if profile.is_named(_EXCLUDES):
-        return notations.answer(text) == 1 or loose(text) in ("1", "x") or bool(_REJECTED.fullmatch(loose(text)))
-    return (profile.is_named(_REVIEW) or profile.distinct == 1) and bool(_REJECTED.fullmatch(loose(text)))
-
-
 def is_qualifier(profile: Profile) -> bool:
     if not 0 < profile.distinct <= _FEW_VALUES:
         return False
-    meanings = {text: companions.read_qualifier(text) for text in profile.texts}
+    meanings = {text: read_qualifier(text) for text in profile.texts}
     marks = [text for text, meaning in meanings.items() if meaning]
     if any(map(_SIGN.fullmatch, marks)) and not any(re.search(r"\d", text) for text in marks):
         return True
@@ -78,14 +50,14 @@ def guess_companions(choices: Choices) -> None:
     for outcome, (own, *_) in choices.measured.items():
         if choices.preset.name or own.holds_durations or "kind" in choices.settings_of(outcome):
             continue
-        if (qualifier := _beside(own, qualifiers, choices)) and any(
-            map(companions.read_qualifier, qualifier.only(own.filled).texts)
+        if (qualifier := _find_companion(own, qualifiers, choices)) and any(
+            map(read_qualifier, qualifier.only(own.filled).texts)
         ):
             choices.set_for_outcome(outcome, qualifier=choices.take(qualifier))
             choices.ask(
                 f"Does `{qualifier.name}` mark results of `{outcome}` that are limits? It is set as the `qualifier`."
             )
-        if unit := _beside(own, units, choices):
+        if unit := _find_companion(own, units, choices):
             _guess_unit(choices, outcome, own, unit)
     for profile in (*qualifiers, *(each for each in units if each.distinct > 1 and each.is_named(_UNIT))):
         if profile.name in choices.free and choices.measured and not choices.preset.name:
@@ -94,7 +66,7 @@ def guess_companions(choices: Choices) -> None:
                 choices.ask(f"Does `{profile.name}` belong to an outcome? If so, set it as that outcome's `{setting}`.")
 
 
-def _beside(own: Profile, candidates: list[Profile], choices: Choices) -> Profile | None:
+def _find_companion(own: Profile, candidates: list[Profile], choices: Choices) -> Profile | None:
     """The one that shares a word with the outcome's column, or else the first, if it can only be this one's."""
     own_words = set(own.words.split()) - {"result", "value"}
     if named := [each for each in candidates if own_words & set(each.words.split())]:
@@ -145,17 +117,3 @@ def _guess_unit(choices: Choices, outcome: str, own: Profile, column: Profile) -
         f"{sum(rows[unit] for unit in others):,} results unchecked. To use them, replace that condition with "
         f'unit_column = "{column.name}", unit_factors = {{ {factors_wanted} }}.'
     )
-
-
-def ask_about_marks(choices: Choices) -> None:
-    """A column of blanks and one value is not constant: it sets some rows apart."""
-    marks = [
-        profile.name
-        for profile in choices.free.values()
-        if profile.distinct == 1 and 0 < profile.share_filled < 0.5 and profile.rows > 1
-    ]
-    if marks:
-        choices.ask(
-            f"Should the rows that {some_of(marks)} marks be left out? It is blank in the others. "
-            f'If so, set where = {{ "{marks[0]}" = "" }} under [extract].'
-        )
