@@ -24,6 +24,9 @@ _SHARED_CHECKLISTS = {  # these steps come first, by the kind of subject
         "Ask whether the study now sees different participants. If the change was meant, record it as intended.",
     ),
 }
+_REPEAT_THE_CHECK = "Repeat the check, if you can with another control too."
+_CHECK_THE_ROOM = "Check the room: its noise, its temperature, and anything that has changed there."
+_ENTER_IT = "Enter any calibration or new control in the device log, so that the baseline starts again."
 _EVENT_UNIT = "events per measurement"
 _EVENT_CHECKLIST = (
     "Compare some of the records with their source, those without an event too.",
@@ -135,7 +138,8 @@ class Wording:
             seen = [self._size(finding), *self._also(finding), *self._history(finding)]
         else:
             who = capitalised(self.subject(*finding.subject))
-            seen = [f"{who} {self.headline(finding)}.", *filter(None, [finding.seen]), *_ending(finding)]
+            seen = [f"{who} {self.headline(finding)}.", *filter(None, [finding.seen])]
+            seen += _ending(finding) if finding.kind.source != "log" else []  # the log gives its own days
         return [*seen, *self._attribution(finding), *filter(None, [finding.caveat])]
 
     def action(self, finding: Finding) -> str:
@@ -143,6 +147,10 @@ class Wording:
         subject = self.subject(*finding.subject)
         if finding.kind.voice == "events" and finding.subject.kind != "device":
             return f"Check how {subject} records {finding.outcome}"
+        if finding.kind.source == "log" and finding.subject.kind != "device":
+            return f"Check the {self.device}{f' of {subject}' if finding.evaluator else ''}"
+        if finding.device_checks == "steady":
+            return f"Check the technique and the room ({subject})"
         if finding.subject == WHOLE_STUDY:
             return "Check what has changed in the whole study"
         if finding.subject.kind == "site":
@@ -164,6 +172,10 @@ class Wording:
             steps = tuple(checklist_of(finding.pattern))
         elif finding.kind.voice == "events":
             steps = self.own_checklist or _EVENT_CHECKLIST
+        elif finding.kind.source == "log":
+            return (_REPEAT_THE_CHECK, *(self.own_checklist or self.preset.checklist), _ENTER_IT)
+        elif finding.device_checks == "steady":
+            steps = (*self.preset.technique_checklist, _CHECK_THE_ROOM, *self.own_checklist)
         elif finding.follows == "person":
             steps = (*self.preset.technique_checklist, *self.own_checklist)
         else:

@@ -10,7 +10,7 @@ class TroubleKind:
     subject: str
     nobody_checked: bool = False  # while it lasts, no measurement is being checked
     lasting: bool = False  # repeated every `remind_after_days`; otherwise once a day
-    once: bool = False  # never repeated
+    once: bool = False  # never repeated, and sent to the staff of its site as well
     all_clear: bool = False  # a complete run that does not warn of it shows that it is over, and staff are told so
     stays_true: bool = False  # it tells of a past event, and is still sent when it is over
     withholds_heartbeat: bool = False  # the run completes, but some recent measurements were not checked

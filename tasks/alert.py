@@ -2,7 +2,7 @@
 
 from evalqc.errors import SettingsError
 from evalqc.followup.alerts.digest import queue_digests
-from evalqc.followup.alerts.planning import queue_all_clear, queue_case_alerts, queue_trouble
+from evalqc.followup.alerts.planning import queue_all_clear, queue_case_alerts, queue_warnings
 from evalqc.followup.alerts.routing import check_sites, describe_cut_off_recipients
 from evalqc.followup.alerts.run_copy import deliver_and_keep
 from evalqc.study.store.manifest import Trouble
@@ -16,8 +16,7 @@ def alert(run: Run) -> None:
         return
     queue_case_alerts(run)
     _hold_sites_against_recipients(run)
-    for trouble in run.manifest.warnings:
-        queue_trouble(run.store, run.study, trouble.kind, trouble.message, day=run.manifest.as_of, run_id=run.id)
+    queue_warnings(run)
     queue_all_clear(run)
     queue_digests(run)
     deliver_and_keep(run)

@@ -102,14 +102,14 @@ def fit(
 
 @dataclass(frozen=True)
 class JudgedLog:
-    study: Study
+    words: Wording
     results: LogResults
     usage: Usage
     tables: Tables
 
     def name(self, device: str) -> str:
         is_evaluators = self.usage.subject_of(device).evaluator is not None
-        return name_device(device, Wording.of(self.study), is_evaluators=is_evaluators)
+        return name_device(device, self.words, is_evaluators=is_evaluators)
 
     def comment_on(self, flags: pd.DataFrame) -> pd.DataFrame:
         """Add to each shift in the participants what the checks of its devices say of it, if they all say the same."""
@@ -140,7 +140,7 @@ def judge(results: LogResults, dataset: Dataset, study: Study, as_of: dt.date) -
         "control_findings": pd.DataFrame(findings),
         "device_days": usage.days_table(results, controls.check_every_days, entered_until),
     }
-    return JudgedLog(study, results, usage, {name: conform(name, table) for name, table in tables.items()})
+    return JudgedLog(words, results, usage, {name: conform(name, table) for name, table in tables.items()})
 
 
 def try_log(analysis: pipeline.Analysis, check: Checker) -> dict[str, Any] | None:
@@ -201,7 +201,7 @@ def _with_log_outcomes(study: Study) -> Study:
 
 def _is_repair_of(repair: Repair, device: str, study: Study, *, is_only: bool) -> bool:
     subject = repair.subject
-    if not getattr(repair, "is_repair", True):
+    if not repair.is_repair:
         return False
     return device == subject.device or (
         not study.has_devices and (device == subject.evaluator or (is_only and subject == WHOLE_STUDY))

@@ -28,7 +28,8 @@ from evalqc.extract.values import cells
 from evalqc.extract.whole_table import WholeTable, read_whole_table
 from evalqc.followup.repairs import made_before, repairs_in_force
 from evalqc.study.settings import Study
-from evalqc.study.store.artifacts import Tables, conform, read_table
+from evalqc.study.store.artifacts import Tables, conform, empty_table, read_table
+from evalqc.study.store.artifacts.controls import LOG_SCHEMAS
 from evalqc.study.store.folder import ERASED_FILE, Store
 from evalqc.study.store.manifest import Manifest
 from evalqc.study.store.repairs import Repair
@@ -134,7 +135,8 @@ def judged(analysis: Analysis, *, nightly: bool) -> Analysis:
     """With the tables of fit and detect, as they would come back from their files."""
     dataset, options = analysis.dataset, options_for(analysis.study, nightly=nightly)
     fits = {name: conform(name, table) for name, table in fit(dataset, options).items()}
-    tables = analysis.tables | fits | describe_dataset(dataset, options)
+    without_log = {name: empty_table(name) for name in LOG_SCHEMAS}  # only a run reads the device log
+    tables = without_log | analysis.tables | fits | describe_dataset(dataset, options)
     return dataclasses.replace(analysis, tables=tables | judge(dataset, options, fits).tables())
 
 

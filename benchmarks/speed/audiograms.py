@@ -33,6 +33,7 @@ class NightCost(NamedTuple):
     system_seconds: float  # of processor time, nearly all for fresh memory
     peak_bytes: int  # resident, of the whole process
     folder: Path
+    processor_seconds: float  # of the whole night
 
 
 def simulate_audiograms(participants: int, evaluators: int) -> pd.DataFrame:
@@ -73,7 +74,7 @@ def measure_night(study_file: Path) -> NightCost:
     night = json.loads(cost.output)
     if FAULTY not in night["flagged"]:
         raise DisagreementError("The night does not flag the planted fault.")
-    return NightCost(night["seconds"], night["system"], cost.peak_bytes, Path(night["run_dir"]))
+    return NightCost(night["seconds"], night["system"], cost.peak_bytes, Path(night["run_dir"]), night["processor"])
 
 
 def _run_night(study_file: Path) -> None:
@@ -90,12 +91,13 @@ def _run_night(study_file: Path) -> None:
             work()
             seconds[name] = time.perf_counter() - start
 
-    start, system = time.perf_counter(), os.times().system
+    start, system, processor = time.perf_counter(), os.times().system, time.process_time()
     night = run_night(load_study(study_file), time_steps)
     if night.error or not night.summary:
         sys.exit(str(night.error))
     seconds["seal"] = time.perf_counter() - start - sum(seconds.values())
     told = {"flagged": night.summary["flagged"], "run_dir": night.summary["run_dir"]}
+    told["processor"] = time.process_time() - processor
     print(json.dumps({"seconds": seconds, "system": os.times().system - system, **told}))
 
 

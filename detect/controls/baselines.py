@@ -14,7 +14,7 @@ _ROUNDING = 1 + 1e-9  # so that 5.3 is within 0.1 of 5.2
 
 
 @dataclass(frozen=True)
-class Comparison:
+class JudgedChecks:
     """A device's checks against their baselines. The arrays are (checks, slots)."""
 
     checks: Checks
@@ -26,7 +26,7 @@ class Comparison:
     fails: Mask
 
 
-def compare_with_baselines(checks: Checks, slots: Slots, protocol: Protocol) -> Comparison:
+def compare_with_baselines(checks: Checks, slots: Slots, protocol: Protocol) -> JudgedChecks:
     amount, share, target = _limits_in_force(checks, slots, protocol)
     if checks.targets is not None:
         target = np.where(np.isnan(checks.targets), target, checks.targets)
@@ -43,7 +43,7 @@ def compare_with_baselines(checks: Checks, slots: Slots, protocol: Protocol) -> 
     if passed.any():
         values = values.copy()
         values[check[passed], slot[passed]], fails[check[passed], slot[passed]] = value[passed], False
-    return Comparison(checks, values, baseline, tolerance, has_target, present & (has_target | (earlier > 0)), fails)
+    return JudgedChecks(checks, values, baseline, tolerance, has_target, present & (has_target | (earlier > 0)), fails)
 
 
 def _limits_in_force(checks: Checks, slots: Slots, protocol: Protocol) -> list[Floats]:
@@ -66,21 +66,20 @@ def _from_first_checks(checks: Checks, earlier: Codes, amount: Floats, share: Fl
 
     It is always a value that was read, so that on a grid of 5 dB, a tolerance of 5 dB allows one step either way.
     """
-    first = checks.first_readings(checks.values, earlier, FIRST_CHECKS)
-    after = np.repeat(first[..., :1], FIRST_CHECKS + 1, axis=-1)  # so many readings
+    by_series = checks.first_readings(checks.values, earlier, FIRST_CHECKS)
+    first, amount, share = by_series.reshape(-1, FIRST_CHECKS), amount.ravel(), share.ravel()
+    after = np.repeat(first[:, :1], FIRST_CHECKS + 1, axis=1)  # so many readings
+    rows, count, total = np.arange(len(first)), np.ones(len(first), np.intp), first[:, 0].copy()
     for number in range(1, FIRST_CHECKS):
-        so_far, reading = after[..., number], first[..., number]
+        so_far, reading = after[:, number], first[:, number]
         reading[_is_beyond(reading, so_far, _tolerance(so_far, amount, share))] = np.nan
-        after[..., number + 1] = middle_of(first[..., : number + 1])
-    return checks.look_up(after, np.minimum(earlier, FIRST_CHECKS))
-
-
-def middle_of(readings: Floats) -> Floats:
-    """Along the last axis. Of two middle ones, it is that nearer to the mean, or else to the first."""
-    ordered, count = np.sort(readings, axis=-1), (~np.isnan(readings)).sum(axis=-1, keepdims=True)
-    low, high = (np.take_along_axis(ordered, at, axis=-1)[..., 0] for at in (np.maximum(count - 1, 0) // 2, count // 2))
-    lean = 2 * np.nansum(readings, axis=-1) - (low + high) * count[..., 0]
-    return np.where((lean > 0) | ((lean == 0) & (readings[..., 0] >= high)), high, low)
+        counts = ~np.isnan(reading)
+        count, total = count + counts, total + np.where(counts, reading, 0)
+        ordered = np.sort(first[:, : number + 1])
+        low, high = ordered[rows, (count - 1) // 2], ordered[rows, count // 2]
+        lean = 2 * total - (low + high) * count  # of two middle ones, that nearer to the mean, or else to the first
+        after[:, number + 1] = np.where((lean > 0) | ((lean == 0) & (first[:, 0] >= high)), high, low)
+    return checks.look_up(after.reshape(*by_series.shape[:2], -1), np.minimum(earlier, FIRST_CHECKS))
 
 
 def _tolerance(baseline: Floats, amount: Floats, share: Floats) -> Floats:

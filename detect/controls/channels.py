@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from evalqc.detect.arrays import Floats, Mask
+from evalqc.detect.arrays import Codes, Floats, Mask
 from evalqc.detect.calibrated.scores.shapes import list_shapes
 from evalqc.detect.controls.checks import Slots
 from evalqc.detect.controls.protocol import Protocol
@@ -38,11 +38,14 @@ class Channels:
         min_shifts = np.array([protocol.scales[slots.outcome_of(slot)].min_shift for slot in members.argmax(axis=0)])
         return cls(members, np.array(list(priors.values())), min_shifts)
 
-    def among(self, slots: Mask) -> "Channels":
+    def within(self, slots: Mask) -> "Channels":
         """For a device that is checked in these slots alone."""
         members = self.members & slots[:, None]
-        kept = members.any(axis=0)
-        return Channels(members[:, kept], self.prior[kept] / self.prior[kept].sum(), self.min_shift[kept])
+        kept = np.flatnonzero(members.any(axis=0))
+        return Channels(members, self.prior / self.prior[kept].sum(), self.min_shift).take(kept)
+
+    def take(self, chosen: Codes) -> "Channels":
+        return Channels(self.members[:, chosen], self.prior[chosen], self.min_shift[chosen])
 
     @property
     def weights(self) -> Floats:

@@ -35,7 +35,7 @@ class Slots:
         return self.sides[self.slot_side[slot]] if self.slot_side[slot] >= 0 else None
 
 
-class Repeats(NamedTuple):
+class TiedReadings(NamedTuple):
     """Readings that may have been the day's last: no time tells them from the one that stands."""
 
     check: Codes
@@ -56,7 +56,7 @@ class Checks:
     is_first: Mask  # of its series
     values: Floats  # (checks, slots); NaN where there is none
     targets: Floats | None  # the same, where the log gives them
-    repeats: Repeats
+    repeats: TiedReadings
 
     def __len__(self) -> int:
         return len(self.day)
@@ -90,7 +90,8 @@ class Checks:
     @cached_property
     def days(self) -> Codes:
         """Those on which the device was checked, in order."""
-        return np.unique(self.day)
+        days = np.sort(self.day)
+        return days[_changes(days)]
 
 
 class Log:
@@ -160,11 +161,11 @@ class Log:
             repeats=repeats,
         )
 
-    def _spread(self, rows: Codes, check: Codes, moment: Codes) -> tuple[Floats, Floats | None, Repeats]:
+    def _spread(self, rows: Codes, check: Codes, moment: Codes) -> tuple[Floats, Floats | None, TiedReadings]:
         """The rows come by check, side and time. Of a day's readings in one slot, the last stands."""
         values = np.full((check[-1] + 1, len(self.slots)), np.nan)
         targets = values.copy() if any(each is not None for each in self._targets) else None
-        side, repeats = self._side[rows] + 1, [Repeats(check[:0], check[:0], np.empty(0))]
+        side, repeats = self._side[rows] + 1, [TiedReadings(check[:0], check[:0], np.empty(0))]
         for outcome, (column, target) in enumerate(zip(self._values, self._targets, strict=True)):
             read = column[rows]
             at = np.flatnonzero(~np.isnan(read))
@@ -173,12 +174,12 @@ class Log:
             if not stands.all():
                 is_tied = ~stands & (moment[at] == moment[at[stands]][np.cumsum(_changes(cell)) - 1])
                 tied_check, tied_slot = np.divmod(cell[is_tied], len(self.slots))
-                repeats.append(Repeats(tied_check, tied_slot, read[at[is_tied]]))
+                repeats.append(TiedReadings(tied_check, tied_slot, read[at[is_tied]]))
                 at, cell = at[stands], cell[stands]
             values.reshape(-1)[cell] = read[at]
             if targets is not None and target is not None:
                 targets.reshape(-1)[cell] = target[rows[at]]
-        return values, targets, Repeats(*map(np.concatenate, zip(*repeats, strict=True)))
+        return values, targets, TiedReadings(*map(np.concatenate, zip(*repeats, strict=True)))
 
 
 def day_numbers(dates: object) -> Codes:
@@ -195,8 +196,10 @@ def as_date(day: int | None) -> dt.date | None:
 
 def count_before(present: Mask, opening: Codes) -> Codes:
     """In each column, how many of the earlier rows since `opening` are present."""
+    if present.all():
+        return np.broadcast_to((np.arange(len(present)) - opening)[:, None], present.shape)
     before = np.cumsum(present, axis=0, dtype=np.int32) - present
-    return before - before[opening]
+    return before - before.take(opening, axis=0)
 
 
 def _changes(codes: Codes) -> Mask:

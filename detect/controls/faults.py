@@ -14,7 +14,7 @@ QUIET_CHECKS = 3  # days of checks, after which a further failure is another fau
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fault:
+class LogFault:
     """Its days are counted from 1970."""
 
     alerts: dict[Detector, int]  # the day on which each detector first saw it
@@ -39,13 +39,13 @@ class Fault:
         return "tolerance" if self.alerts.get("tolerance") == self.alerted else "control"
 
 
-def join_faults(faults: Iterable[Fault], days: Codes, services: Codes) -> list[Fault]:
+def join_faults(faults: Iterable[LogFault], days: Codes, services: Codes) -> list[LogFault]:
     """What begins together is one fault, and so is what goes on in the same slot. A service ends any fault.
 
     `days` are those of the device's checks. After each day of `services`, it had been calibrated or repaired.
     """
-    joined: list[Fault] = []
-    done: list[Fault] = []
+    joined: list[LogFault] = []
+    done: list[LogFault] = []
 
     def checks_between(earlier: int, later: int) -> int:
         return int(np.searchsorted(days, later) - np.searchsorted(days, earlier, side="right"))
@@ -63,7 +63,7 @@ def join_faults(faults: Iterable[Fault], days: Codes, services: Codes) -> list[F
     return sorted([*done, *joined], key=lambda fault: (fault.alerted, fault.first))
 
 
-def _as_one(one: Fault, other: Fault) -> Fault:
+def _as_one(one: LogFault, other: LogFault) -> LogFault:
     """The rule for small shifts has the better figures, since it sets many checks against many."""
     better, worse = sorted((one, other), key=lambda fault: "control" not in fault.alerts)
     last_goods, passings = [one.last_good, other.last_good], [one.passing_since, other.passing_since]

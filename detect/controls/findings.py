@@ -9,7 +9,7 @@ import pandas as pd
 
 from evalqc.detect.controls.channels import is_one_quantity
 from evalqc.detect.controls.checks import as_date
-from evalqc.detect.controls.faults import Fault
+from evalqc.detect.controls.faults import LogFault
 from evalqc.detect.controls.rule import LogResults
 from evalqc.detect.controls.usage import Usage
 from evalqc.study.cases.kinds import CONTROL
@@ -19,7 +19,7 @@ Row = dict[str, Any]
 _ENOUGH_TO_CLEAR = 8  # checks of another control, which would have shown the fault by then
 
 
-def describe_fault(fault: Fault, results: LogResults) -> Row:
+def describe_fault(fault: LogFault, results: LogResults) -> Row:
     """Outcomes of one quantity that are off the same way share one size. Otherwise each has its own."""
     slots, affected = results.log.slots, np.flatnonzero(fault.slots)
     sizes = {
@@ -56,7 +56,7 @@ def describe_fault(fault: Fault, results: LogResults) -> Row:
     }
 
 
-def finding_rows(results: LogResults, usage: Usage) -> Iterator[tuple[Row, Fault]]:
+def finding_rows(results: LogResults, usage: Usage) -> Iterator[tuple[Row, LogFault]]:
     """A fault that was over before the study's first participant concerns nobody."""
     for device, faults in results.faults.items():
         checked = results.comparisons[device].checks.days
@@ -98,7 +98,7 @@ def finding_rows(results: LogResults, usage: Usage) -> Iterator[tuple[Row, Fault
             )
 
 
-def doubts_about_control(fault: Fault, device: str, results: LogResults) -> tuple[bool, int]:
+def doubts_about_control(fault: LogFault, device: str, results: LogResults) -> tuple[bool, int]:
     """Whether another control on this device was steady meanwhile; and on how many other devices its own moved too."""
     checks = results.comparisons[device].checks
     meanwhile = (checks.day >= fault.first) & (checks.day <= fault.last) & (checks.day[checks.opening] < fault.first)

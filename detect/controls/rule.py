@@ -6,21 +6,23 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from evalqc.detect.arrays import TINY, Codes, Floats, one_thread
+from evalqc.detect.arrays import TINY, Floats, one_thread
 from evalqc.detect.calibrated.thresholds import odds_threshold
-from evalqc.detect.controls.baselines import Comparison, compare_with_baselines
+from evalqc.detect.controls.baselines import JudgedChecks, compare_with_baselines
 from evalqc.detect.controls.channels import Channels
 from evalqc.detect.controls.checks import Log, day_numbers
-from evalqc.detect.controls.faults import Fault, join_faults
+from evalqc.detect.controls.faults import LogFault, join_faults
 from evalqc.detect.controls.protocol import Protocol
-from evalqc.detect.controls.shifts import FEWEST_MOVES, find_shifts
+from evalqc.detect.controls.shifts import find_shifts
 from evalqc.detect.controls.tolerance import find_failures
+from evalqc.detect.controls.tracks import FEWEST_MOVES
 from evalqc.detect.options import Options
 
 _YEAR, _MONTH = 365, 30
 _LATEST_DAYS = 10  # of checks
 _TOO_FEW = "it has too few checks so far"
 ALWAYS_NEW = "nearly every check has a new control or is marked as a calibration, so none has a baseline"
+_LEAST_THRESHOLD = 3.0  # however seldom the checks, and however large alpha
 _STEP_OF_EVIDENCE = 2.0  # a typical fault, in standard deviations of one check
 
 
@@ -36,13 +38,13 @@ class LogResults:
         return Log(self.rows)
 
     @cached_property
-    def comparisons(self) -> dict[str, Comparison]:
+    def comparisons(self) -> dict[str, JudgedChecks]:
         """By device."""
         slots = self.log.slots
         return {each.device: compare_with_baselines(each, slots, self.protocol) for each in self.log.by_device()}
 
     @cached_property
-    def faults(self) -> dict[str, list[Fault]]:
+    def faults(self) -> dict[str, list[LogFault]]:
         """By device, earliest first."""
         with one_thread():
             return {device: self._faults_of(comparison) for device, comparison in self.comparisons.items()}
@@ -59,33 +61,32 @@ class LogResults:
                 reasons[device] = ALWAYS_NEW if len(checks.days) >= _LATEST_DAYS else _TOO_FEW
         return reasons
 
-    def _faults_of(self, comparison: Comparison) -> list[Fault]:
+    def _faults_of(self, comparison: JudgedChecks) -> list[LogFault]:
         checks = comparison.checks
         repairs = np.sort(day_numbers(self.protocol.repairs.get(checks.device, ())))
         services = np.union1d(repairs, checks.calibration_days - 1)
-        shifts = find_shifts(checks, comparison.values, self._channels, self._steps, self._threshold, repairs)
+        first_day, thresholds = self._thresholds
+        shifts = find_shifts(
+            checks, comparison.values, self._channels, self._steps, thresholds[checks.day - first_day], repairs
+        )
         return join_faults([*find_failures(comparison, services), *shifts], checks.days, services)
 
     @cached_property
     def _channels(self) -> Channels:
         return Channels.of(self.log.slots, self.protocol)
 
-    def _threshold(self, days: Codes) -> Floats:
-        """One fault is expected among a year's checks of all devices, at the last month's pace or the last year's."""
-        made, odds = self._days_of_checks, self._odds_threshold
-        counts = [
-            np.searchsorted(made, days, "right") - np.searchsorted(made, days - n, "right") for n in (_MONTH, _YEAR)
-        ]
-        passed = days - made[0] + 1
-        return odds * _YEAR * np.maximum(counts[0] / np.minimum(passed, _MONTH), counts[1] / np.minimum(passed, _YEAR))
-
     @cached_property
-    def _odds_threshold(self) -> float:
-        return odds_threshold(self.protocol.alpha, np.ones(1), np.array([_STEP_OF_EVIDENCE]), Options(nightly=True))
+    def _thresholds(self) -> tuple[int, Floats]:
+        """The log's first day, and the threshold on each day from it.
 
-    @cached_property
-    def _days_of_checks(self) -> Codes:
-        return np.sort(np.concatenate([each.checks.day for each in self.comparisons.values()]))
+        One fault is expected among a year's checks of all devices, at the last month's pace or the last year's.
+        """
+        made = np.concatenate([each.checks.day for each in self.comparisons.values()])
+        totals = np.append(0, np.cumsum(np.bincount(made - made.min())))
+        passed = np.arange(1, len(totals))
+        paces = [(totals[1:] - totals[np.maximum(passed - n, 0)]) / np.minimum(passed, n) for n in (_MONTH, _YEAR)]
+        odds = odds_threshold(self.protocol.alpha, np.ones(1), np.array([_STEP_OF_EVIDENCE]), Options(nightly=True))
+        return int(made.min()), np.maximum(odds * _YEAR * np.maximum(*paces), _LEAST_THRESHOLD)
 
     @cached_property
     def _steps(self) -> Floats:

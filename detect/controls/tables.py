@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.arrays import Codes, Floats, Mask
-from evalqc.detect.controls.baselines import Comparison
+from evalqc.detect.controls.baselines import JudgedChecks
 from evalqc.detect.controls.channels import is_one_quantity
 from evalqc.detect.controls.checks import Checks, Slots, as_dates
-from evalqc.detect.controls.faults import Fault
+from evalqc.detect.controls.faults import LogFault
 from evalqc.detect.controls.rule import LogResults
 
 CHARTED_DAYS = 400
@@ -21,12 +21,12 @@ Labels = tuple[Codes, Sequence[str | None]]  # for each row, a place in a short 
 
 
 def baselines_table(results: LogResults) -> pd.DataFrame:
-    return stack([_baselines_of(each, results.log.slots) for each in results.comparisons.values()])
+    return _stack([_baselines_of(each, results.log.slots) for each in results.comparisons.values()])
 
 
 def checks_table(results: LogResults) -> pd.DataFrame:
     panels = _list_panels(results)
-    return stack(
+    return _stack(
         [
             points
             for device, comparison in results.comparisons.items()
@@ -35,7 +35,7 @@ def checks_table(results: LogResults) -> pd.DataFrame:
     )
 
 
-def _baselines_of(comparison: Comparison, slots: Slots) -> Columns:
+def _baselines_of(comparison: JudgedChecks, slots: Slots) -> Columns:
     """A row wherever a slot's baseline or tolerance is not that of the check before."""
     checks, baseline, tolerance = comparison.checks, comparison.baseline, comparison.tolerance
     is_new = np.repeat(checks.is_first[:, None], len(slots), axis=1)
@@ -67,7 +67,7 @@ def _list_panels(results: LogResults) -> dict[tuple[str | None, str | None], lis
 
 
 def _points_of(
-    comparison: Comparison, faults: Sequence[Fault], panels: Mapping[tuple[str | None, str | None], list[int]]
+    comparison: JudgedChecks, faults: Sequence[LogFault], panels: Mapping[tuple[str | None, str | None], list[int]]
 ) -> Iterator[Columns]:
     checks = comparison.checks
     is_charted: Mask = checks.day > checks.days[-1] - CHARTED_DAYS
@@ -98,7 +98,7 @@ def _whose(checks: Checks, check: Codes) -> Columns:
     return {"device": device, "participant": (control, checks.control_names), "control": control + 1}
 
 
-def stack(parts: Sequence[Columns]) -> pd.DataFrame:
+def _stack(parts: Sequence[Columns]) -> pd.DataFrame:
     """One table from the columns of each part, which are arrays or `Labels`."""
     columns = {name: [part[name] for part in parts] for name in (parts[0] if parts else ())}
     stacked = {

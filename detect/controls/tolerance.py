@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from evalqc.detect.arrays import Codes
-from evalqc.detect.controls.baselines import Comparison
-from evalqc.detect.controls.faults import QUIET_CHECKS, Fault
+from evalqc.detect.controls.baselines import JudgedChecks
+from evalqc.detect.controls.faults import QUIET_CHECKS, LogFault
 
 _LATEST = 8  # failed checks, which give a fault's size
 
 
-def find_failures(comparison: Comparison, services: Codes) -> Iterator[Fault]:
+def find_failures(comparison: JudgedChecks, services: Codes) -> Iterator[LogFault]:
     """A fault for each run of failures in one slot."""
     checks = comparison.checks
     for slot in np.flatnonzero(comparison.fails.any(axis=0)).tolist():
@@ -32,7 +32,7 @@ def find_failures(comparison: Comparison, services: Codes) -> Iterator[Fault]:
             before = checks.day[
                 (is_witness if (is_witness & (checks.day < first)).any() else made) & (checks.day < first)
             ]
-            yield Fault(
+            yield LogFault(
                 alerts={"tolerance": first},
                 sizes=sizes,
                 first=first,
@@ -43,7 +43,7 @@ def find_failures(comparison: Comparison, services: Codes) -> Iterator[Fault]:
             )
 
 
-def _passing_since(comparison: Comparison, slot: int, run: Codes) -> int | None:
+def _passing_since(comparison: JudgedChecks, slot: int, run: Codes) -> int | None:
     """A baseline that was taken during the fault has the fault in it, and proves nothing until a calibration."""
     checks, (first, last) = comparison.checks, comparison.checks.day[run[[0, -1]]]
     is_recalibrated = checks.calibration > checks.calibration[run[-1]]

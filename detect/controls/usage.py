@@ -2,7 +2,6 @@
 
 import datetime as dt
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,11 @@ from evalqc.detect.arrays import Codes
 from evalqc.detect.blocks import block_starts
 from evalqc.detect.controls.checks import as_dates, day_numbers
 from evalqc.detect.controls.rule import LogResults
-from evalqc.detect.controls.tables import Columns, stack
 from evalqc.study.cases.findings import Finding
 from evalqc.study.subject import WHOLE_STUDY, Subject
 
 _VISIT = ["participant", "evaluator", "device", "site", "date"]
+_DAYS_APART = 2**24  # more than lie between any two dates
 _NONE = np.zeros(0, np.intp)
 
 
@@ -65,33 +64,38 @@ class Usage:
 
     def days_table(self, results: LogResults, every_days: int, entered_until: dt.date) -> pd.DataFrame:
         """Days before the log began are not missed; nor those whose checks may still be entered."""
-        began = min(each.checks.days[0] for each in results.comparisons.values())
-        sites = self.visits["site"].array
-        parts: list[Columns] = []
-        for device in sorted({*self.rows, *self.checked}):
-            rows, comparison = self.rows.get(device, _NONE), results.comparisons.get(device)
-            used, first = np.unique(self._days[rows], return_index=True)
-            checked, calibrated, failed = _NONE, _NONE, _NONE
-            if comparison:
-                checks = comparison.checks
-                checked, calibrated, failed = (
-                    checks.days,
-                    checks.calibration_days,
-                    checks.day[comparison.fails.any(axis=1)],
-                )
-            days = np.unique(np.concatenate([used, checked, calibrated]))
-            marks: dict[str, Any] = {"used": used, "checked": checked, "failed": failed, "calibrated": calibrated}
-            marks = {name: np.isin(days, own, kind="table") for name, own in marks.items()}
-            last_check = np.maximum.accumulate(np.where(marks["checked"], days, -(2**31)))
-            is_due = (days >= began) & ((days <= day_numbers(entered_until)) | (days < checked.max(initial=-(2**31))))
-            site = np.append(sites.codes[rows[first]], -1)[np.maximum(np.searchsorted(used, days, "right") - 1, 0)]
-            parts.append(
-                {
-                    "device": (np.zeros(len(days), np.intp), [device]),
-                    "site": (site, [*sites.categories, None]),
-                    "date": as_dates(days),
-                    "missed": marks["used"] & is_due & (days - last_check >= every_days),
-                    **marks,
-                }
-            )
-        return stack(parts)
+        devices = sorted({*self.rows, *self.checked})
+        origin = {device: place * _DAYS_APART + _DAYS_APART // 2 for place, device in enumerate(devices)}
+        logged = [(origin[device], each.checks, each.fails.any(axis=1)) for device, each in results.comparisons.items()]
+        marked = {  # as keys, which order by device and then by day
+            "used": [origin[device] + self._days[rows] for device, rows in self.rows.items()],
+            "checked": [zero + checks.days for zero, checks, _ in logged],
+            "failed": [zero + checks.day[failed] for zero, checks, failed in logged],
+            "calibrated": [zero + checks.calibration_days for zero, checks, _ in logged],
+        }
+        own_keys = {name: np.concatenate([_NONE, *each]) for name, each in marked.items()}
+        place, keys = pd.factorize(np.concatenate(list(own_keys.values())), sort=True)
+        places = dict(zip(own_keys, np.split(place, np.cumsum(list(map(len, own_keys.values())))), strict=False))
+        marks = {name: np.bincount(own, minlength=len(keys)) > 0 for name, own in places.items()}
+        device, days = keys // _DAYS_APART, keys % _DAYS_APART - _DAYS_APART // 2
+
+        since_check = keys - np.maximum.accumulate(np.where(marks["checked"], keys, -_DAYS_APART))
+        next_check = np.minimum.accumulate(np.where(marks["checked"], device, len(devices))[::-1])[::-1]
+        is_due = (days >= days[marks["checked"]].min()) & (
+            (days <= day_numbers(entered_until)) | (next_check == device)
+        )
+        sites, site = self.visits["site"].array, np.full(len(keys), np.nan)
+        site[places["used"]] = np.where(sites.codes < 0, np.nan, sites.codes)[
+            np.concatenate([_NONE, *self.rows.values()])
+        ]
+        if len(sites.categories):
+            site = pd.Series(site).groupby(device).ffill().groupby(device).bfill().to_numpy()
+        return pd.DataFrame(
+            {
+                "device": pd.Categorical.from_codes(device, pd.Index(devices, dtype="str")),
+                "site": pd.Categorical.from_codes(np.nan_to_num(site, nan=-1).astype(np.intp), dtype=sites.dtype),
+                "date": as_dates(days),
+                "missed": marks["used"] & is_due & (since_check >= every_days),
+                **marks,
+            }
+        )

@@ -37,8 +37,8 @@ def simulate_log(
     log = pd.DataFrame(
         {"test_date": date, "audiometer": names, "simulator": np.char.add("S-", names), "calibrated": "no"}
     )
-    for name, day in calibrations:
-        log.loc[(names == name) & (date == np.datetime64(day)), "calibrated"] = "yes"
+    checks = pd.MultiIndex.from_frame(log[["audiometer", "test_date"]])
+    log.loc[checks.isin([(name, pd.Timestamp(day)) for name, day in calibrations]), "calibrated"] = "yes"
     seating = {ear: random.normal(0, _SCATTER_OF_AN_EARPHONE, size) for ear in "RL"}
     for frequency in frequencies:
         for ear in "RL":

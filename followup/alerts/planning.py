@@ -87,6 +87,31 @@ def queue_trouble(store: Store, study: Study, kind: str, reason: str, *, day: dt
             queue_alert(store.ledger, message, kind=kind, audience="failures", day=day, run_id=run_id, reason=reason)
 
 
+def queue_warnings(run: Run) -> None:
+    """Those of a kind that is told once go to their site as well, and share one message."""
+    store, study, today = run.store, run.study, run.manifest.as_of
+    with store.ledger.writing():
+        told = {line for alert in read_alerts(store.ledger) for line in (alert.reason or "").splitlines()}
+        untold: dict[tuple[str, tuple[str, ...]], list[str]] = {}
+        for trouble in run.manifest.warnings:
+            if not TROUBLE_KINDS[trouble.kind].once:
+                queue_trouble(store, study, trouble.kind, trouble.message, day=today, run_id=run.id)
+            elif not told.issuperset(trouble.message.splitlines()):
+                untold.setdefault((trouble.kind, tuple(trouble.sites)), []).append(trouble.message)
+        for (kind, sites), messages in untold.items():
+            reason = "\n\n".join(messages)
+            queue_alert(
+                store.ledger,
+                trouble_message(study, kind, reason, today),
+                kind=kind,
+                audience="site" if sites or not study.columns.site else "failures",
+                day=today,
+                run_id=run.id,
+                reason=reason,
+                sites=sites,
+            )
+
+
 def queue_all_clear(run: Run) -> None:
     """For a run that has done its work: withdraw the troubles that it shows to be over, and say that they are."""
     ledger, warnings, today = run.store.ledger, run.manifest.warnings, run.manifest.as_of

@@ -23,7 +23,7 @@ class Routes:
         self._escalation = listed_targets(study, "escalate_to") or self._failures
 
     def of_alert(self, alert: Alert, case: Case | None) -> list[Target]:
-        return self.of_audience(alert.audience, sites=case.sites if case else (), recipient=alert.recipient)
+        return self.of_audience(alert.audience, sites=case.sites if case else alert.sites, recipient=alert.recipient)
 
     def of_audience(
         self, audience: Audience, *, sites: Sequence[str] = (), recipient: str | None = None
@@ -35,6 +35,8 @@ class Routes:
                 return distinct([*self._escalation, *self._of_case(sites)])
             case "failures":  # a site's staff are the last resort, since somebody has to know
                 return distinct(self._failures or self._covering(()) or self._named)
+            case "site":
+                return distinct([*self._failures, *self._covering(sites)])
             case "manager":
                 return distinct(self._failures or self._covering(()))
             case "digest":

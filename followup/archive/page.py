@@ -90,7 +90,7 @@ def render_first_page(
         troubles=[
             _Step(entry, entry.data.get("reason") or entry.data["subject"], fates[entry.number])
             for entry in ledger.entries
-            if entry.number in sent and sent[entry.number].audience == "failures"
+            if entry.number in sent and sent[entry.number].audience in ("failures", "site")
         ],
         events=[_Step(entry, narrate(entry)) for entry in ledger.entries if not entry.kind.startswith(_ROUTINE)],
         flatten=lambda settings: list(_flattened(settings)),

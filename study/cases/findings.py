@@ -13,7 +13,7 @@ from evalqc.study.cases.kinds import EVENTS, SHIFT, FindingKind, kind_called
 from evalqc.study.subject import Subject
 from evalqc.study.words import day
 
-FINDING_TABLES = ("flags", "patterns")  # those whose rows open cases
+FINDING_TABLES = ("control_findings", "flags", "patterns")  # those whose rows open cases
 
 _INTERVAL_WIDTH = 3.92  # of a 95% interval, in standard errors
 _LISTS = ("outcomes", "detectors", "devices", "evaluators", "sites", "moved", "unmoved", "units")
@@ -21,7 +21,7 @@ _DAYS = ("onset", "until", "earliest_onset", "latest_until", "first_date", "last
 _NUMBERS = ("shift", "lower", "upper", "observed", "expected", "ratio")
 _TEXTS = (
     *("evaluator", "device", "site", "outcome", "side", "follows", "basis", "caveat", "headline", "seen"),
-    *("run_id", "method"),
+    *("run_id", "method", "device_checks"),
 )
 
 
@@ -65,6 +65,7 @@ class Finding:
     outcome_kind: str | None = None  # yes-no or count, for a shift in such an outcome
     moved: tuple[str, ...] = ()  # when the whole study has moved: the evaluators who clearly did
     unmoved: tuple[str, ...] = ()  # and those who clearly did not
+    device_checks: str | None = None  # what the device log says of a shift in the participants, such as `steady`
     fault: int = 1  # which of its subject's faults it is, in its own run's tables
 
     # Where the figures are from. A case adds these, since it keeps a finding while the settings change.

@@ -2,13 +2,14 @@
 
 import datetime as dt
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from evalqc.study.cases.calendar import Calendar
 from evalqc.study.store.ledger import Entry, Ledger
 
-Audience = Literal["flags", "escalation", "failures", "manager", "digest"]
+Audience = Literal["flags", "escalation", "failures", "manager", "digest", "site"]
 
 _LISTS = {
     "alerts.to": "the study's alert list",
@@ -43,6 +44,7 @@ class Alert:
     message: Message
     recipient: str | None = None  # for whom a digest was written
     reason: str | None = None  # a trouble's own words
+    sites: Sequence[str] = ()  # that a trouble concerns
     has_closing: bool = False  # the first release stored where to look with the message; now it is added on sending
     delivered_to: list[str] = field(default_factory=list)
     deliveries: list[Delivery] = field(default_factory=list)
@@ -88,7 +90,7 @@ def queue_alert(
     case: int | None = None,
     **details: Any,
 ) -> None:
-    """`details` are an Alert's `recipient` or `reason`."""
+    """`details` are an Alert's `recipient`, `reason` or `sites`."""
     ledger.append(
         "alert_queued",
         alert_id=secrets.token_hex(6),
@@ -126,5 +128,6 @@ def _read_alert(entry: Entry, day: dt.date) -> Alert:
         message=Message(data["subject"], data["body"]),
         recipient=data.get("recipient"),
         reason=data.get("reason"),
+        sites=data.get("sites", ()),
         has_closing=data.get("has_closing", True),
     )

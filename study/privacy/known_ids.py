@@ -33,7 +33,7 @@ class KnownIds:
         erased = None
         with suppress(EvalqcError):
             erased = ErasedList.read_as_recorded(folder, ledger)
-        return cls(_spotter_of(_latest_measurements(folder, ledger)), erased)
+        return cls(_spotter_of(_latest_tables(folder, ledger)), erased)
 
     def find(self, text: str, *, is_typed: bool = True) -> list[Span]:
         """In what a program wrote, only an id with letters and digits can be told from a figure."""
@@ -53,21 +53,25 @@ class KnownIds:
         return "".join([*parts, text[done:]])
 
 
-def _latest_measurements(folder: Path, ledger: Ledger) -> tuple[tuple[Path, int], ...]:
-    """Those of the last complete run that still has them, and of the latest that did not complete after it.
+def _latest_tables(folder: Path, ledger: Ledger) -> tuple[tuple[Path, int], ...]:
+    """Those with people's ids, of the last complete run that still has them and of the latest failed run since.
 
     Each comes with its time of change, since an erasure rewrites it.
     """
-    files: dict[bool, tuple[Path, int]] = {}
+    files: dict[bool, list[tuple[Path, int]]] = {}
     for run in reversed(current_runs(ledger)):
-        file = folder / "runs" / run.run_id / "measurements.parquet"
+        run_dir = folder / "runs" / run.run_id
         with suppress(OSError, EvalqcError, KeyError):
-            if Manifest.read(file.parent).settings["columns"]["participant"] is None:
-                break  # its ids are only row numbers
-            files.setdefault(run.status == "complete", (file, file.stat().st_mtime_ns))
+            manifest = Manifest.read(run_dir)
+            has_people = {  # without a column of participants, the ids are only row numbers
+                "measurements": manifest.settings["columns"]["participant"] is not None,
+                "controls": manifest.log is not None and manifest.log.has_listeners,
+            }
+            own = [run_dir / f"{name}.parquet" for name in has_people if has_people[name]]
+            files.setdefault(run.status == "complete", [(file, file.stat().st_mtime_ns) for file in own])
         if True in files:
             break
-    return tuple(files.values())
+    return tuple(file for own in files.values() for file in own)
 
 
 @functools.lru_cache(maxsize=4)
@@ -75,7 +79,7 @@ def _spotter_of(files: tuple[tuple[Path, int], ...]) -> IdSpotter:
     ids, names = set[str](), set[str]()
     for path, _ in files:
         with suppress(OSError, pa.ArrowInvalid), pq.ParquetFile(path) as file:  # a restore has to be recordable
-            table = file.read(columns=["participant", *_NAMES])
+            table = file.read(columns=["participant", *(name for name in _NAMES if name in file.schema_arrow.names)])
             for column in table.column_names:
                 (names if column in _NAMES else ids).update(filter(None, table[column].unique().to_pylist()))
     return IdSpotter(ids - names, names)

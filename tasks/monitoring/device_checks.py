@@ -6,12 +6,13 @@ A message keeps its words for as long as its trouble lasts, so that staff are to
 import datetime as dt
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
+from evalqc.detect.controls.checks import as_date
 from evalqc.detect.controls.rule import ALWAYS_NEW
 from evalqc.expectations.device_log import LogScreening
 from evalqc.extract.names import nearest
-from evalqc.report.wording import Wording
 from evalqc.study.settings.controls import Controls
 from evalqc.study.store.artifacts.controls import VALUE_PREFIX
 from evalqc.study.store.log_record import LogRecord
@@ -19,6 +20,8 @@ from evalqc.study.store.manifest import Trouble
 from evalqc.study.store.run import Run
 from evalqc.study.words import capitalised, counted, day, listing
 from evalqc.tasks.device_log import JudgedLog, describe_set_aside
+
+_MOST_HINTS = 8
 
 
 def check_log_is_whole(run: Run, record: LogRecord, rows: pd.DataFrame, screening: LogScreening) -> None:
@@ -51,10 +54,10 @@ def check_devices(run: Run, record: LogRecord, judged: JudgedLog) -> None:
 class _Watch:
     def __init__(self, run: Run, record: LogRecord, judged: JudgedLog) -> None:
         self.run, self.record, self.judged = run, record, judged
-        self.controls, self.words = run.study.controls or Controls(), Wording.of(run.study)
+        self.controls = run.study.controls or Controls()
         self.days, self.told = judged.tables["device_days"], set(record.told)
-        self._aliases = f"`{judged.usage.column}_aliases` under [columns]"
         self.patience = dt.timedelta(days=max(self.controls.stale_after_days, self.controls.check_every_days))
+        self.latest_day = self.days["date"].max()
         self.latest_check = self.days["date"][self.days["checked"]].max()
         is_since = self.days["missed"] & (self.days["date"] > self.latest_check)
         self.since_latest = self.days[is_since]
@@ -63,22 +66,18 @@ class _Watch:
     def troubles(self) -> Iterator[Trouble]:
         if self.is_stale:
             yield self._stale()
-        for device, days in self.days.groupby("device", observed=True):
-            if device not in self.judged.results.comparisons:
-                yield from self._only_in_extract(device, days)
-                continue
-            if device not in self.judged.usage.rows and self._is_news(f"unmatched {device}"):
-                yield from self._only_in_log(device)
-            yield from self._unchecked(device, days)
-            if self._is_in_use(days["date"][days["used"] | days["checked"]]):
-                yield from self._overdue(device, days)
-                if self.record.untested.get(device) == ALWAYS_NEW:
-                    remedy = "Check `control` and `calibrated` under [controls]."
-                    yield _trouble(
-                        "device_untestable",
-                        f"{self.judged.name(device)} cannot be tested: {ALWAYS_NEW}. {remedy}",
-                        days,
-                    )
+        yield from self._unmatched()
+        for device in self.days["device"][self.days["missed"]].unique():
+            if device in self.judged.results.comparisons:
+                yield from self._unchecked(device, self.days[self.days["device"] == device])
+        latest = self.days.drop_duplicates("device", keep="last")
+        for row in latest[latest["date"] >= self.latest_day - self.patience].itertuples():
+            sites, name = [] if pd.isna(row.site) else [row.site], self.judged.name(row.device)
+            if message := self._describe_overdue(row.device):
+                yield Trouble(kind="calibration_overdue", message=capitalised(f"{name} {message}"), sites=sites)
+            if self.record.untested.get(row.device) == ALWAYS_NEW:
+                message = f"{name} cannot be tested: {ALWAYS_NEW}. Check `control` and `calibrated` under [controls]."
+                yield Trouble(kind="device_untestable", message=capitalised(message), sites=sites)
 
     def _stale(self) -> Trouble:
         devices = [self.judged.name(device) for device in self.since_latest["device"].unique()]
@@ -90,12 +89,13 @@ class _Watch:
 
     def _unchecked(self, device: str, days: pd.DataFrame) -> Iterator[Trouble]:
         """A gap is the days that were missed after one check. It is warned of while it lasts, and a past one once."""
-        if not days["missed"].any():
-            return
         missed = days.assign(last_check=days["date"].where(days["checked"]).ffill())[days["missed"]]
         past, name = [], self.judged.name(device)
         for last_check, gap in missed.groupby("last_check", dropna=False):
-            lasts = self._is_in_use(gap["date"]) and not (days["checked"] & (days["date"] > gap["date"].iloc[-1])).any()
+            lasts = (
+                self._is_recent(gap["date"].iloc[-1])
+                and not (days["checked"] & (days["date"] > gap["date"].iloc[-1])).any()
+            )
             if self.is_stale and gap["date"].iloc[0] > self.latest_check:
                 continue  # the checks may have been made, and only the export have stopped
             is_news = self._is_news(f"unchecked {device} {gap['date'].iloc[0]:%Y-%m-%d}")
@@ -114,44 +114,46 @@ class _Watch:
                 "device_unchecked", f"{name} measured participants with no recent check {when}. {remedy}", gaps
             )
 
-    def _overdue(self, device: str, days: pd.DataFrame) -> Iterator[Trouble]:
+    def _describe_overdue(self, device: str) -> str | None:
+        """In a study that has come to rest, nothing falls due."""
         every = self.controls.calibrate_every_days or self.run.study.preset.calibrate_every_days
-        if not (every and self.controls.calibrated):
-            return
-        calibrations = days["date"][days["calibrated"]]
-        last = calibrations.max() if len(calibrations) else days["date"][days["checked"]].min()
-        if (due := last + dt.timedelta(days=every)).date() < self.run.manifest.as_of:
-            known = (
-                f"The last was on {day(last)}"
-                if len(calibrations)
-                else f"The log has none since it began on {day(last)}"
-            )
-            message = f"{self.judged.name(device)} was due for calibration by {day(due)}. {known}."
-            yield _trouble(
-                "calibration_overdue", f"{message} Have it calibrated, and enter that in the log.", days.tail(1)
-            )
+        if not (every and self.controls.calibrated and (comparison := self.judged.results.comparisons.get(device))):
+            return None
+        calibrations = comparison.checks.calibration_days
+        last = pd.Timestamp(as_date(calibrations[-1] if len(calibrations) else comparison.checks.days[0]))
+        due = last + dt.timedelta(days=every)
+        if due >= min(pd.Timestamp(self.run.manifest.as_of), self.latest_day + self.patience):
+            return None
+        known = "The last was" if len(calibrations) else "The log has none since it began"
+        return (
+            f"was due for calibration by {day(due)}. {known} on {day(last)}. Calibrate it, and enter that in the log."
+        )
 
-    def _only_in_extract(self, device: str, days: pd.DataFrame) -> Iterator[Trouble]:
-        missed = days[days["missed"]]
-        if len(missed) and (self._is_news(f"unmatched {device}") | self._is_in_use(missed["date"])):
-            alike = nearest(device, [name for name in self.judged.usage.checked if name not in self.judged.usage.rows])
-            message = f"{self.judged.name(device)} measures participants, but the device log has no check of it."
-            remedy = f"If the log calls it {alike}, set {self._aliases}." if alike else "Add it to the log."
-            yield _trouble("device_unmatched", f"{message} {remedy}", missed)
-
-    def _only_in_log(self, device: str) -> Iterator[Trouble]:
-        """If it is another spelling of a device that lacks checks, that device's trouble says so."""
-        unchecked = set(self.days["device"][self.days["missed"]]).difference(self.judged.usage.checked)
-        if not nearest(device, unchecked):
+    def _unmatched(self) -> Iterator[Trouble]:
+        """A device that lacks checks is warned of while it is in use; one that may be a spare, once."""
+        usage, aliases = self.judged.usage, f"`{self.judged.usage.column}_aliases` under [columns]"
+        only_in_log = [device for device in usage.checked if device not in usage.rows]
+        missed = self.days[self.days["missed"] & ~self.days["device"].isin(usage.checked)]
+        latest = missed.drop_duplicates("device", keep="last")
+        due = [self._is_news(f"unmatched {row.device}") | self._is_recent(row.date) for row in latest.itertuples()]
+        for _, rows in latest[np.array(due, bool)].groupby("site", dropna=False, observed=True):
+            devices = list(rows["device"])
+            alike = {name: own for own in devices[:_MOST_HINTS] if (name := nearest(own, only_in_log))}
+            only_in_log = [name for name in only_in_log if name not in alike]
+            pairs = listing([f"{name} is {own}" for name, own in alike.items()])
+            message = f"The device log has no check of {listing(list(map(self.judged.name, devices)))}"
+            remedy = f"If its {pairs}, set {aliases}." if alike else "Add the checks to the log."
+            yield _trouble("device_unmatched", f"{message}, on which participants were measured. {remedy}", rows)
+        if spares := [self.judged.name(device) for device in only_in_log if self._is_news(f"unmatched {device}")]:
             message = (
-                f"{self.judged.name(device)} is in the device log, but not in the extract, so a fault in it could list "
-                f"nobody for a retest. If it is a spare, there is nothing to do. Otherwise set {self._aliases}."
+                f"The device log has {listing(spares)}, which the extract has not. A fault there could list nobody for "
+                f"a retest. For a spare, there is nothing to do. For another spelling, set {aliases}."
             )
-            yield Trouble(kind="device_unmatched", message=capitalised(message))
+            yield Trouble(kind="device_unmatched", message=message)
 
-    def _is_in_use(self, dates: pd.Series) -> bool:
-        """Lately, by the study's own latest day: a late export or a holiday ends no trouble."""
-        return bool(dates.max() >= self.days["date"].max() - self.patience)
+    def _is_recent(self, date: pd.Timestamp) -> bool:
+        """By the study's own latest day: a late export or a holiday ends no trouble."""
+        return bool(date >= self.latest_day - self.patience)
 
     def _is_news(self, key: str) -> bool:
         is_news = key not in self.told

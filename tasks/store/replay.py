@@ -12,7 +12,7 @@ from evalqc.detect.rule import RULE_VERSION
 from evalqc.errors import SettingsError
 from evalqc.study.settings import Study, parse_study
 from evalqc.study.store.artifacts import SCHEMAS, Tables, read_table
-from evalqc.study.store.artifacts.controls import LOG_RULE_TABLES
+from evalqc.study.store.artifacts.controls import LOG_RULE_TABLES, LOG_SCHEMAS
 from evalqc.study.store.artifacts.statistics import DETECT_SCHEMAS
 from evalqc.study.store.folder import Store
 from evalqc.study.store.history import RunRecord
@@ -67,7 +67,7 @@ def replay_run(store: Store, study: Study, record: RunRecord, engine: str | None
     tables, folder, now = _recompute(store, manifest, settings), store.runs / record.run_id, software_versions()
     compared = []
     for name in SCHEMAS:
-        if name not in left_out and name in tables and f"{name}.parquet" in manifest.files:
+        if name not in left_out and (manifest.log or name not in LOG_SCHEMAS) and f"{name}.parquet" in manifest.files:
             stored, recomputed = _narrow(name, read_table(folder, name), tables[name], manifest, folder)
             compared.append(_compare(name, stored, recomputed))
     left_out = {

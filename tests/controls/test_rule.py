@@ -230,7 +230,7 @@ def test_the_first_glance_loses_no_alert(seed, monkeypatch):
     planted[2, 100:] += np.random.default_rng(seed).normal(4, 3, (60, 2, 5))
     found = check(as_log(planted))
     monkeypatch.setattr(
-        shifts.Course, "_glance", lambda course: np.ones((len(course.checks), course.weights.shape[1]), bool)
+        shifts, "_glance", lambda _, channels, needed: np.ones((len(needed), len(channels.prior)), bool)
     )
     assert len(found) >= 3
     assert check(as_log(planted))["date"].tolist() == found["date"].tolist()
