@@ -151,13 +151,19 @@ def _document(analysis: "Analysis", study: "Study") -> dict[str, Any]:
 
 
 def _print_analysis(analysis: "Analysis", study: "Study") -> None:
+    from evalqc.expectations.remedies import remedies_for
     from evalqc.report.privacy import withhold_sizes
     from evalqc.report.verdict import Verdict
     from evalqc.study.cases.findings import findings_in
     from evalqc.tasks.first_look import too_many_flags
 
     tables = withhold_sizes(analysis.tables)
-    print_reading(analysis.ingested, tables["accounting"])
+    accounting = tables["accounting"]
+    print_reading(analysis.ingested, accounting)
+    # A run would stop and say this. Here much may be set aside, and dropping `Not detected` hides whoever reads low.
+    unread = accounting[accounting["disposition"].isin(["value_readable", "date_readable"])]
+    for remedy in remedies_for(unread, tables["quarantine"], study):
+        say(f"To use what was set aside: {remedy}")
     for note in dict.fromkeys(
         note for name in ("fits", "outcomes") for notes in tables[name]["notes"].dropna() for note in notes
     ):

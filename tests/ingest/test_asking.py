@@ -106,6 +106,13 @@ def test_each_event_of_a_wide_export_has_its_own_interviewer_and_date(saved):
     assert "Is `Interviewer_E1_C1` the evaluator of `SYSBP_E3_C1` too?" in questions
 
 
+def test_words_in_an_outcome_that_the_user_names_are_asked_about_or_given_their_setting():
+    extract = CASES / "loq-words" / "input.csv"
+    assert "`Not detected`" in proposed(extract, Given(outcomes={"lead": "lead"}))[1]
+    text = CliRunner().invoke(app, ["detect", str(extract), "--evaluator", "laboratory", "--outcome", "lead"]).stdout
+    assert ("`no_response`" in text, "Not detected" in text) == (True, False)
+
+
 def test_a_roster_of_survey_solutions():
     given = Given(settings=["extract.member=children.tab"])
     study, questions, proposal = proposed(CASES / "survey-solutions-tab" / "input.zip", given)

@@ -11,6 +11,7 @@ from evalqc.cli import app
 from evalqc.study.settings import load_study
 from evalqc.study.store.artifacts import read_table
 from evalqc.tasks import pipeline
+from evalqc.tasks.left_out_columns import find_explanations
 from support.extracts import study_in
 from support.studies import analyse, small_extract
 
@@ -52,6 +53,17 @@ def test_a_lot_that_only_the_flagged_evaluator_has_had_is_named_as_a_coincidence
     frame["kit"] = np.where((frame["by"] == "E2") & (frame.index > 320), "new", "old")
     frame["y"] += 15 * (frame["kit"] == "new")
     assert '"kit", which the study file does not use, changed just when' in hints(tmp_path, frame, random)["E2"]
+
+
+def test_a_move_of_the_whole_study_is_laid_beside_the_column_that_changed_then(tmp_path):
+    frame, random = simulate(0)
+    frame["y"] += 9 * (frame["by"] == "E2")
+    hints(tmp_path, frame.assign(earphone=np.where(frame["day"] >= "2025-04-15", "insert", "cushion")), random)
+    study = study_in(tmp_path, STUDY, extract={"path": "x.csv"})
+    analysis = analyse(study)
+    moved = analysis.tables["flags"][:1].assign(evaluator=None, onset=pd.Timestamp("2025-04-15"))
+    found = find_explanations(moved, study, analysis.table, lambda: pipeline.read_whole(study))
+    assert found == [("earphone", False)]
 
 
 def test_detect_and_init_name_the_lot_whatever_it_is_called(tmp_path):
