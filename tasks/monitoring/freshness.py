@@ -14,6 +14,7 @@ from evalqc.expectations.screening import USABLE
 from evalqc.extract.changes import Difference, SourceRows, compare_extracts
 from evalqc.extract.device_log import LOG_ROLE
 from evalqc.study.parts import in_parallel, parts_of
+from evalqc.study.privacy.redaction import settings_changes
 from evalqc.study.store.artifacts import Tables, read_table
 from evalqc.study.store.life import Pause, read_pauses
 from evalqc.study.store.manifest import Changes, Manifest, SitePace, Trouble, UsableData
@@ -66,7 +67,10 @@ def _hashes(manifest: Manifest) -> list[tuple[str, str]]:
 
 
 def _reads_alike(manifest: Manifest, previous: Manifest) -> bool:
-    return all(manifest.settings[name] == previous.settings.get(name) for name in _READING_SECTIONS)
+    """A setting that a later release has added, and that is not set, changes nothing."""
+    return not any(
+        settings_changes(previous.settings.get(name, {}), manifest.settings[name]) for name in _READING_SECTIONS
+    )
 
 
 def _compare_with(run: Run, previous: Manifest, rows: SourceRows) -> Difference | None:
