@@ -152,11 +152,12 @@ def test_the_demo_tells_its_story(installed, crowded_folder, prefect_server):
     result = run_cli("demo", program=installed / "evalqc", cwd=crowded_folder, environment=prefect_server)
     assert (result.code, result.err) == (0, "")
     alerts = [line.split("Alert: ")[1] for line in result.out.splitlines() if "Alert: " in line]
-    assert [alert.split(": reads")[0] for alert in alerts[:2]] == [
+    assert [alert.split(": reads")[0] for alert in alerts[:3]] == [
         "Check audiometer D07 (audiologist A07)",
         "Reminder: Check audiometer D07 (audiologist A07)",
+        "Check audiometer D03",  # by its checks alone
     ]
-    assert sorted(alert.split("audiologist ")[1][:3] for alert in alerts[2:]) == ["A07", "A11", "A14"]
+    assert sorted(re.search(r"[AD]\d\d", alert)[0] for alert in alerts[3:]) == ["A07", "A11", "D14"]
     assert "evalqc web" in result.out
     assert str(crowded_folder / "evalqc-demo" / "qc" / "latest.html") in result.out
 
