@@ -1,9 +1,9 @@
 """How often each interval of `impact` covers the true effect: `python -m benchmarks.impact`.
 
 Each simulated study has 2,000 visits, 16 audiologists and 8 shared audiometers, which all differ a little. Three in
-five of those first seen on the faulty audiometer have the risk factor, against one in five of the others. One run at
-the year's end opens the cases. A check confirms those that are true, and records no dates, so the windows are the
-run's own estimates, and a fault that the run missed stays in every analysis.
+five of those first seen on the faulty audiometer have the risk factor, against one in five of the others. A run at the
+year's end opens the cases, and another follows their checks. A check confirms what is true and records no dates, so
+the windows are the runs' own estimates, and a fault that they missed stays in every analysis.
 """
 
 import argparse
@@ -19,45 +19,26 @@ import pandas as pd
 
 import evalqc
 from evalqc.detect.paper.gee import fit_gee
-from evalqc.detect.simulation.hearing_study import NO_RESPONSE, simulate_extract
+from evalqc.detect.simulation.hearing_study import FREQUENCIES, NO_RESPONSE, STUDY_FILE, simulate_extract
 from evalqc.followup.actions import record_action
+from evalqc.followup.tracking import update_cases
 from evalqc.study.cases.fold import read_cases
 from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.settings import load_study
 from evalqc.study.store.manifest import REPORT_FILE
 from evalqc.study.store.run import Run
 from evalqc.study.subject import Subject
-from evalqc.tasks import detect, fit, ingest, pipeline
+from evalqc.tasks import ingest, pipeline
 from evalqc.tasks.lifecycle import load_for_a_night, run_night
 
-_STUDY_FILE = """\
-[extract]
-path = "extract.csv"
-settle_seconds = 0
-
-[columns]
-participant = "participant"
-evaluator = "audiologist"
-date = "test_date"
-device = "audiometer"
-covariates = ["age", "age^2", "sex"]
-
-[outcomes]
-"2 kHz" = { right = "R2000", left = "L2000" }
-"4 kHz" = { right = "R4000", left = "L4000" }
-
-[values]
-preset = "audiometry"
-no_response = [666]
-missing = [888]
-"""
-_COLUMNS = ("R2000", "L2000", "R4000", "L4000")
+_COLUMNS = [f"{ear}{frequency}" for frequency in FREQUENCIES for ear in "RL"]
 _AUDIOLOGISTS, _AUDIOMETERS = 16, 8
 _FAULTY_DEVICE, _USERS = "D0", ("A08", "A16")
 _YEARS_END = dt.date(2025, 12, 31)
 
 
 class Scenario(NamedTuple):
+    studies: int
     effect: float
     device_shift: float
     days: int  # from a start drawn at random
@@ -66,19 +47,19 @@ class Scenario(NamedTuple):
 
 
 _SCENARIOS = {
-    "10 dB for six months": Scenario(2, 10, 182),
-    "5 dB for six months": Scenario(2, 5, 182),
-    "15 dB in one ear for four months, and a person 10 dB high; effect 8 dB": Scenario(8, 15, 122, "L", 10),
+    "10 dB for six months": Scenario(200, 2, 10, 182),
+    "5 dB for six months": Scenario(80, 2, 5, 182),
+    "15 dB in one ear for four months, and a person 10 dB high; effect 8 dB": Scenario(120, 8, 15, 122, "L", 10),
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--studies", type=int, help="of each kind, in place of its own number")
     parser.add_argument("--seed", type=int, default=1)
     given = parser.parse_args()
     for number, (name, scenario) in enumerate(_SCENARIOS.items()):
-        seeds = np.random.default_rng([given.seed, number]).integers(2**32, size=given.studies)
+        seeds = np.random.default_rng([given.seed, number]).integers(2**32, size=given.studies or scenario.studies)
         rows = pd.DataFrame(row for seed in seeds.tolist() for row in _follow(scenario, seed))
         rows = rows.assign(
             covered=(rows["lower"] <= scenario.effect) & (scenario.effect <= rows["upper"]),
@@ -86,7 +67,7 @@ def main() -> None:
             bias=rows["estimate"] - scenario.effect,
             width=rows["upper"] - rows["lower"],
         )
-        print(f"\n{name}: {given.studies} studies; the device's fault was confirmed in {rows['found'].mean():.0%}")
+        print(f"\n{name}: {len(seeds)} studies; the device's fault was confirmed in {rows['found'].mean():.0%}")
         print(
             rows.groupby("analysis", sort=False)[["covered", "covered_if_found", "bias", "width"]]
             .mean()
@@ -99,20 +80,22 @@ def main() -> None:
 def _follow(scenario: Scenario, seed: int) -> Iterator[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "study.toml"
-        file.write_text(_STUDY_FILE)
+        file.write_text(STUDY_FILE.replace("extracts/*", "extract"))
         _simulate(scenario, seed).to_csv(Path(folder) / "extract.csv", index=False)
-        if error := run_night(load_for_a_night(file), _steps, as_of=_YEARS_END).error:
-            raise error
-        study, found = evalqc.open_study(file), _check_cases(file, scenario)
-        estimates = study.impact("exposed").estimates.to_dict("records")
+        study, found = evalqc.open_study(file), _run_and_check(file, scenario)
+        if not study.cases().empty:  # a confirmed fault may have hidden another
+            found |= _run_and_check(file, scenario)
+        estimates = study.impact("exposed", outcome=["2 kHz", "4 kHz"]).estimates.to_dict("records")
         for row in [*estimates, _plain_fit(study.analysis_data(layout="extract"))]:
             yield {**row, "found": found}
 
 
-def _check_cases(file: Path, scenario: Scenario) -> bool:
+def _run_and_check(file: Path, scenario: Scenario) -> bool:
     """Returns whether the audiometer's fault was found. A case about one of its two usual users leads to it too."""
+    if error := run_night(load_for_a_night(file), _steps, as_of=_YEARS_END).error:
+        raise error
     store, found = ScreenedStore.open_for_writing(load_study(file)), False
-    for case in read_cases(store.ledger):
+    for case in (case for case in read_cases(store.ledger) if not case.check):
         said: dict[str, Any] = {"finding": "nothing-found"}
         if scenario.person_shift and case.evaluator == _USERS[0]:
             said = {"finding": "technique"}
@@ -143,11 +126,12 @@ def _simulate(scenario: Scenario, seed: int) -> pd.DataFrame:
 
 
 def _steps(run: Run) -> None:
-    """A night without Great Expectations, the report or alerts, none of which changes a figure."""
+    """Of a night, only what opens cases."""
     ingest.ingest.fn(run, None)
     run.write(pipeline.screen(run.read("measurements"), run.study, pipeline.Moment.of_run(run.manifest)).tables)
-    fit.fit.fn(run)
-    detect.detect.fn(run)
+    results = pipeline.judge(pipeline.run_dataset(run), pipeline.options_for(run.study, nightly=True))
+    run.write({name: results.table(name) for name in ("flags", "patterns")})
+    update_cases(run)
     (run.folder / REPORT_FILE).write_text("")
 
 
