@@ -150,16 +150,9 @@ def stands_in_for_a_named_person(column: Profile, choices: Choices) -> bool:
 def holds_other_staff(column: Profile, choices: Choices) -> bool:
     """As a team, a supervisor or a site does."""
     others = _named(choices, words.PERSON, words.ANY_LAB, words.TEAM, words.SITE)
-    return any(_is_coarser(column, each) for each in others if recurs(each, choices))
-
-
-def holds_other_participants(column: Profile, choices: Choices) -> bool:
-    """As SUBJID holds USUBJID, if each site numbers its own."""
-    return any(_is_coarser(column, each) for each in _named(choices, words.PARTICIPANT) if not each.is_near_unique)
-
-
-def holds_other_rounds(column: Profile, choices: Choices) -> bool:
-    return any(_is_coarser(column, each) for each in _named(choices, words.OCCASION) if not each.holds_dates)
+    return any(
+        each.distinct > column.distinct and recurs(each, choices) and holds(column.ids, each.ids) for each in others
+    )
 
 
 def is_the_only_kind_of_id(column: Profile, choices: Choices) -> bool:
@@ -174,10 +167,6 @@ def is_the_only_kind_of_id(column: Profile, choices: Choices) -> bool:
 
 def _named(choices: Choices, *patterns: str) -> Iterator[Profile]:
     return (each for each in choices.mentioning(*patterns) if each.name in choices.free and each.is_plainly(*patterns))
-
-
-def _is_coarser(column: Profile, other: Profile) -> bool:
-    return other.distinct > column.distinct and holds(column.ids, other.ids)
 
 
 def trails_another_date(column: Profile, choices: Choices) -> bool:
@@ -202,11 +191,6 @@ def holds_the_evaluators(column: Profile, choices: Choices) -> bool:
     if not evaluator or column.share_filled < NEARLY_ALL or evaluator.rows < ENOUGH_TO_TEST * evaluator.distinct:
         return False
     return 2 * column.distinct <= evaluator.distinct and holds(column.ids, evaluator.ids)
-
-
-def is_an_area_of_several_evaluators(column: Profile, choices: Choices) -> bool:
-    is_area = column.mentions(words.AREA) and holds_the_evaluators(column, choices)
-    return is_area and values_per_group(choices.roles["evaluator"].ids, column.ids) >= 3
 
 
 def shares_most_evaluators(column: Profile, choices: Choices) -> bool:

@@ -49,7 +49,6 @@ EVALUATOR = Role(
         it.is_named_as_an_id: 1,
         it.has_even_caseloads: 1,
         it.could_be_a_score: 0,
-        it.explains_the_results: 0,
         it.has_few_rows_each: -1,
         it.has_one_or_two_values: -1,
         it.is_often_blank: -1,
@@ -73,7 +72,7 @@ SITE = Role(
     meaning="where; evaluators are compared within it",
     names=(words.SITE,),
     needs=(it.recurs, it.has_several_evaluators),
-    evidence={it.holds_the_evaluators: 2, it.is_an_area_of_several_evaluators: 1, it.shares_most_evaluators: -1},
+    evidence={it.holds_the_evaluators: 2, it.shares_most_evaluators: -1},
     offered_from=2,
 )
 BATCH = Role(
@@ -116,7 +115,6 @@ PARTICIPANT = Role(
         it.explains_the_results: 2,
         it.is_a_combination: -1,
         it.is_shared_but_explains_nothing: -1,
-        it.holds_other_participants: -2,
         it.is_often_blank: -2,
         it.looks_measured: -3,
         it.is_named_as_no_participant: -3,
@@ -131,7 +129,6 @@ OCCASION = Role(
     meaning="the study's round",
     names=(words.OCCASION,),
     needs=(it.could_name_rounds,),
-    evidence={it.holds_other_rounds: -2},
 )
 SIDE = Role(
     key="side",
@@ -150,8 +147,7 @@ MATERIAL = Role(
     meaning="a material or a task",
     hints=(words.SPECIMEN, words.TASK),
     needs=(it.is_shared_by_evaluators, it.explains_the_results),
-    evidence={it.is_written_as_ids: 1, it.is_set_by_design: 1},
-    taken_from=1,
+    evidence={it.is_set_by_design: 3},
     offered_from=0,
 )
 LOT = Role(

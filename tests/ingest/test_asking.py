@@ -221,6 +221,14 @@ def test_several_columns_can_be_given_for_the_participant_and_the_date():
     assert proposed(CASES / "init-ymd" / "input.csv", given)[0].columns.date == ("Year", "Month", "Day")
 
 
+@pytest.mark.parametrize("name", ["weight_level", "band"])
+def test_a_grade_of_the_outcome_is_not_allowed_for(saved, people, name):
+    study, questions, _ = proposed(
+        saved(people.assign(**{name: pd.qcut(people["weight"], 3, labels=["G1", "G2", "G3"])}))
+    )
+    assert (study.columns.terms, f"Should `{name}` be a covariate?" in questions) == ((), True)
+
+
 def test_an_own_evaluator_that_is_nearly_always_blank_is_not_proposed(saved, people):
     _, questions, proposal = proposed(saved(people.assign(obs_waist=people["examiner"].where(people.index < 12))))
     assert (proposal.outcomes["waist"], proposal.left_out["obs_waist"]) == ("waist", "the dry run refused it")
