@@ -62,7 +62,7 @@ def recurs(column: Profile, _: Choices) -> bool:
 def could_name_evaluators(column: Profile, choices: Choices) -> bool:
     """Codes such as 3.6 pass for them only under a fitting name."""
     return recurs(column, choices) or (
-        column.is_numeric and not column.is_near_unique and column.is_plainly(*STAFF_OR_PLACE)
+        not column.is_whole and not column.is_near_unique and column.is_plainly(*STAFF_OR_PLACE)
     )
 
 
