@@ -26,7 +26,7 @@ from evalqc.extract.values.sides import read_sides
 from evalqc.study.settings import Study
 from evalqc.study.settings.controls import Controls
 from evalqc.study.settings.extract import Columns, Extract, id_columns
-from evalqc.study.settings.outcomes import OutcomeSettings
+from evalqc.study.settings.outcomes import columns_of
 from evalqc.study.store.artifacts.controls import LOG_SCHEMAS, ONLY_DEVICE, TARGET_PREFIX, VALUE_PREFIX
 
 LOG_ROLE = "controls"  # how the role of each of its files begins, among a run's sources
@@ -70,10 +70,10 @@ def as_extract(study: Study, present: Collection[str] | None = None) -> Study:
 
     outcomes = {}
     for name, own in study.log_outcomes.items():
-        if controls.outcomes or has(*_columns_of(own)):
+        if controls.outcomes or has(*columns_of(own)):
             outcomes[name] = own
     if not outcomes:
-        wanted = [column for own in study.log_outcomes.values() for column in _columns_of(own)]
+        wanted = [column for own in study.log_outcomes.values() for column in columns_of(own)]
         raise MissingColumnsError(
             f"The device log has none of the columns {some_of(list(dict.fromkeys(wanted)))}. "
             "Name its own with `outcomes` under [controls]."
@@ -148,7 +148,9 @@ def build_log(
     """Outcomes that stand in one record, for one side and one device, share a row."""
     size, fields = len(records), records.fields
     shared: dict[str, Any] = {"log_file": records.files, "log_row": records.row_numbers, "time": extras.seconds}
-    control = fields[layout.participant[0]] if layout.participant else cells.blank(size)
+    control = (
+        identifiers.compose([fields[part] for part in layout.participant]) if layout.participant else cells.blank(size)
+    )
     shared["participant"], shared["date"] = _known(control, {}), read_days(fields[layout.roles["date"]]).whole
     shared["calibrated"], shared["calibrated_on"], odd_marks = _read_calibrations(extras.calibrated, size, log)
     sides, odd_sides = cells.blank(size), np.zeros(size, bool)
@@ -191,10 +193,6 @@ def read_times(written: Cells, date_format: str | None) -> Floats:
         for moment, day in zip(moments, days, strict=True)
     ]
     return cells.per_row(written, seconds, np.nan)
-
-
-def _columns_of(outcome: OutcomeSettings) -> list[str]:
-    return list(outcome.sides.values()) if outcome.sides else [str(outcome.column)]
 
 
 def _read_numbers(

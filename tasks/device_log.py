@@ -143,9 +143,8 @@ def judge(results: LogResults, dataset: Dataset, study: Study, as_of: dt.date) -
     return JudgedLog(words, results, usage, {name: conform(name, table) for name, table in tables.items()})
 
 
-def try_log(analysis: pipeline.Analysis, check: Checker) -> dict[str, Any] | None:
+def try_log(study: Study, measurements: pd.DataFrame, moment: pipeline.Moment, check: Checker) -> dict[str, Any] | None:
     """For a dry run: read and validate the log as it is now, leaving nothing behind. The result is ready for JSON."""
-    study, measurements = analysis.study, analysis.ingested.measurements
     if study.controls is None:
         return None
     try:
@@ -154,7 +153,7 @@ def try_log(analysis: pipeline.Analysis, check: Checker) -> dict[str, Any] | Non
                 study.model_copy(update={"controls": study.controls.model_copy(update={"settle_seconds": 0})})
             )
             ingested = read(fetch(log, Path(folder)), study, measurements)
-        screening = screen(ingested.rows, study, analysis.moment, check)
+        screening = screen(ingested.rows, study, moment, check)
         refuse_unsound(ingested.rows, screening, study)
     except EvalqcError as error:
         return {"failure": str(error), "rows_read": 0, "devices": [], "notes": []}

@@ -113,6 +113,7 @@ class Log:
         ]
         outcome, side = np.nonzero(present)
         self.slots = Slots(tuple(outcomes), tuple(sides.categories), outcome, side - 1)
+        self.readings = int(np.sum(present))
         self._slot_of = np.zeros(np.shape(present), np.intp)
         self._slot_of[outcome, side] = np.arange(len(outcome))
 

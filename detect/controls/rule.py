@@ -22,6 +22,11 @@ _YEAR, _MONTH = 365, 30
 _LATEST_DAYS = 10  # of checks
 _TOO_FEW = "it has too few checks so far"
 ALWAYS_NEW = "nearly every check has a new control or is marked as a calibration, so none has a baseline"
+_MOST_READINGS_A_DAY = 1.5  # in one slot on average, if only failures are repeated
+_MOSTLY_REPEATS = (
+    "On most days the device log has several readings of one outcome and control, and only the last is used. "
+    "If they are of different earphones or controls, give `side` or `control`."
+)
 _LEAST_THRESHOLD = 3.0  # however seldom the checks, and however large alpha
 _STEP_OF_EVIDENCE = 2.0  # a typical fault, in standard deviations of one check
 
@@ -60,6 +65,10 @@ class LogResults:
             if not has_tolerance and repeated.max(initial=0) < FEWEST_MOVES:
                 reasons[device] = ALWAYS_NEW if len(checks.days) >= _LATEST_DAYS else _TOO_FEW
         return reasons
+
+    def remarks(self) -> list[str]:
+        standing = sum(np.count_nonzero(~np.isnan(each.values)) for each in self.comparisons.values())
+        return [_MOSTLY_REPEATS] if self.log.readings > _MOST_READINGS_A_DAY * standing else []
 
     def _faults_of(self, comparison: JudgedChecks) -> list[LogFault]:
         checks = comparison.checks

@@ -69,12 +69,12 @@ def check_controls(
     found = found.astype(types | {"shift": float, "drifting": bool}).sort_values(
         "date", kind="stable", ignore_index=True
     )
-    untested = results.untested()
+    untested, notes = results.untested(), [*ingested.notes, *results.remarks()]
     cautions = [f"{count:,} row(s) were left out for {why}." for why, count in dropped.items()]
     cautions += [
         f"{f'Device {name}' if device else 'The device'} could not be tested: {why}." for name, why in untested.items()
     ]
-    if caution := " ".join([*cautions, *ingested.notes]):
+    if caution := " ".join([*cautions, *notes]):
         warnings.warn(caution, stacklevel=2)
-    found.attrs = {"dropped": dropped, "untestable": untested, "notes": list(ingested.notes)}
+    found.attrs = {"dropped": dropped, "untestable": untested, "notes": notes}
     return found

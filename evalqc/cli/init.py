@@ -5,11 +5,11 @@ import json
 import sys
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from evalqc.cli.shared import Commands, JsonOption, print_json, say
+from evalqc.cli.shared import Commands, JsonOption, print_json, print_log_reading, say
 from evalqc.errors import SettingsError
 from evalqc.study.words import listing, quote_argument
 
@@ -20,7 +20,9 @@ _ROLE_OPTIONS = ("evaluator", "participant", "date")
 
 
 def init(
-    extract: Annotated[Path, typer.Argument(metavar="EXTRACT", help="An export of the study.", show_default=False)],
+    extract: Annotated[
+        Path | None, typer.Argument(metavar="EXTRACT", help="An export of the study.", show_default=False)
+    ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="The study file to write.")] = Path("study.toml"),
     sheet: Annotated[str | None, typer.Option(help="The workbook's sheet, if not the largest.")] = None,
     evaluator: Annotated[str | None, typer.Option(metavar="COLUMN", help="Who made the measurement.")] = None,
@@ -32,6 +34,10 @@ def init(
     ] = None,
     outcome: Annotated[
         list[str] | None, typer.Option(metavar="COLUMNS", help="A column; or A,B or NAME=A,B for repeats. Repeatable.")
+    ] = None,
+    controls: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A log of device checks. Without EXTRACT, add it to the study file."),
     ] = None,
     settings: Annotated[
         list[str] | None,
@@ -52,6 +58,9 @@ def init(
     from evalqc.tasks.one_off import read_outcome_option
 
     output = output.expanduser()
+    of_log = [setting for setting in settings or () if controls and setting.startswith("controls.")]
+    if extract is None:
+        return _add_log_to_file(output, controls, of_log, force=force, as_json=as_json)
     if output.exists() and extract.exists() and output.samefile(extract):
         raise SettingsError(f"{output} is the extract itself. Give another --output.")
     if output.exists() and not force:
@@ -59,19 +68,67 @@ def init(
     roles = zip(_ROLE_OPTIONS, (evaluator, participant, date), strict=True)
     columns = {role: name for role, name in roles if name is not None}
     own_store = f"store.path={json.dumps(free_store_path(output), ensure_ascii=False)}"  # first, so that --set wins
-    given = Given(sheet, columns, dict(map(read_outcome_option, outcome or ())), [own_store, *(settings or ())])
+    of_study = [setting for setting in settings or () if setting not in of_log]
+    given = Given(sheet, columns, dict(map(read_outcome_option, outcome or ())), [own_store, *of_study])
     can_ask = sys.stdin is not None and sys.stdin.isatty() and sys.stdout.isatty() and not as_json
     text, proposal = draft(extract, output, given, _prompt if can_ask else None, review)
+    log = None
+    if controls:
+        text, log = _try_to_add_log(text, controls, output, of_log)
+    _write(output, text, "w" if force else "x")
+    if as_json:
+        print_json({"study_file": str(output.absolute()), **dataclasses.asdict(proposal), "controls": log})
+    else:
+        _describe(proposal, output)
+        if log:
+            _describe_log(log)
+    return None
+
+
+def _try_to_add_log(text: str, log: Path, output: Path, settings: Sequence[str]) -> tuple[str, dict[str, Any]]:
+    """A proposal for the extract that still needs work is written all the same."""
+    from evalqc.tasks.log_proposal import add_log
+
+    try:
+        return add_log(text, log, output, settings)
+    except SettingsError as error:
+        failure = f"{error} Once that is mended, add it with `evalqc init --controls FILE`."
+        return text, {"settings": {}, "questions": [], "dry_run": {"failure": failure, "notes": []}}
+
+
+def _add_log_to_file(output: Path, log: Path | None, settings: Sequence[str], *, force: bool, as_json: bool) -> None:
+    from evalqc.study.settings.loading import read_document, read_text
+    from evalqc.tasks.log_proposal import add_log
+
+    if log is None:
+        raise SettingsError("Give an export, as in `evalqc init export.csv`.")
+    if "controls" in read_document(output) and not force:
+        raise SettingsError(f"{output} already has [controls]. Give --force to replace that section.")
+    text, found = add_log(read_text(output), log, output, settings)
+    _write(output, text, "w")
+    if as_json:
+        print_json({"study_file": str(output.absolute()), "controls": found})
+    else:
+        say(f"Added [controls] to {output}.")
+        _describe_log(found)
+
+
+def _write(output: Path, text: str, mode: str) -> None:
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
-        with output.open("w" if force else "x", encoding="utf-8", errors="replace") as file:
+        with output.open(mode, encoding="utf-8", errors="replace") as file:
             file.write(text)
     except OSError as error:
         raise SettingsError(f"{output} cannot be written: {error.strerror}. Give another --output.") from None
-    if as_json:
-        print_json({"study_file": str(output.absolute()), **dataclasses.asdict(proposal)})
-    else:
-        _describe(proposal, output)
+
+
+def _describe_log(log: dict[str, Any]) -> None:
+    say("\nThe device log:")
+    for key, chosen in log["settings"].items():
+        say(f"  {key:<18} {', '.join(chosen) if isinstance(chosen, list | dict) else chosen}")
+    for question in log["questions"]:
+        say(f"  - {question}")
+    print_log_reading(log["dry_run"])
 
 
 def _prompt(guess: "Guess", columns: Collection[str]) -> Sequence[str]:

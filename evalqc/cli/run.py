@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,6 +17,7 @@ from evalqc.cli.shared import (
     date_option,
     open_store,
     print_json,
+    print_log_reading,
     print_reading,
     print_table,
     records,
@@ -164,7 +165,7 @@ def _dry_run(study_file: Path, extract: Path | None, as_of: dt.date | None, as_j
         screening = pipeline.screened(
             study, ingested, pipeline.Moment.now(study, as_of or study.schedule.today()), failing_rows
         )
-        log = device_log.try_log(screening, failing_rows)
+        log = device_log.try_log(study, ingested.measurements, screening.moment, failing_rows)
     stop_reason = large_loss_in(study, ingested.rows_read) or screening.stop_reason
     validation, accounting = screening.tables["validation"], screening.tables["accounting"]
     if as_json:
@@ -190,23 +191,12 @@ def _dry_run(study_file: Path, extract: Path | None, as_of: dt.date | None, as_j
         ]
         print_table(["Check", "Result"], results)
         if log:
-            _print_log(log)
+            print_log_reading(log)
         for doubt in target_doubts(study):
             say(f"Warning: {doubt}")
         say("This was a dry run: nothing was stored or sent.")
     if stop_reason:
         raise ValidationStoppedError(stop_reason)
-
-
-def _print_log(log: dict[str, Any]) -> None:
-    from evalqc.study.words import counted
-
-    if log["failure"]:
-        say(f"Warning: The device log cannot be used. {log['failure']}")
-    else:
-        say(f"Read {counted(log['rows_read'], 'row')} of the device log, on {counted(len(log['devices']), 'device')}.")
-    for note in log["notes"]:
-        say(f"Note: {note}")
 
 
 COMMANDS: Commands = {"run": run, "serve": serve, "accept-loss": accept_loss}

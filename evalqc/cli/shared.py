@@ -92,6 +92,17 @@ def print_reading(ingested: "Ingested", accounting: "pd.DataFrame") -> None:
         say(f"Note: {note}")
 
 
+def print_log_reading(log: dict[str, Any]) -> None:
+    from evalqc.study.words import counted
+
+    if log["failure"]:
+        say(f"Warning: The device log cannot be used. {log['failure']}")
+    else:
+        say(f"Read {counted(log['rows_read'], 'row')} of the device log, on {counted(len(log['devices']), 'device')}.")
+    for note in log["notes"]:
+        say(f"Note: {note}")
+
+
 def print_json(document: Any) -> None:
     json_printed.set()
     typer.echo(json.dumps(document, indent=2, default=_as_json, allow_nan=False))

@@ -56,6 +56,19 @@ _STORE = {
     "keep_days": (90, "then each run drops the bulky files of runs older than this"),
     "columns": ("used", "keep only the columns named above from each extract, not names or addresses"),
 }
+_CONTROLS = {
+    "path": (None, "the device log; a column that is not named here has the extract's name"),
+    "date": (None, "when the check was made"),
+    "device": (None, "what was checked"),
+    "side": (None, "left or right"),
+    "control": ("COLUMN", "the simulator, listener, phantom or lot; each has its own baseline"),
+    "listeners": (None, "the controls are people, whose names are guarded like ids"),
+    "calibrated": ("COLUMN", "marks a new calibration, or gives the day of the last"),
+    "target": (None, "the baseline; without it, the first checks give one"),
+    "tolerance": (5, 'a check further from its baseline fails; or "2%". A preset has its own'),
+    "check_every_days": (7, "staff are told of a device in use that has gone longer without"),
+    "calibrate_every_days": (365, "and of a calibration that is overdue"),
+}
 _OPERATIONS = {
     "alerts": """\
 To be told of a flag, remove the # signs and put an Apprise URL (mailtos://, slack://, ...) in the variable.
@@ -99,6 +112,19 @@ def render(proposal: Proposal, settings: dict[str, Any]) -> str:
         for line in [] if title in settings else ["", *example.splitlines()]:
             document.add(tomlkit.comment(line) if line else tomlkit.nl())
     return tomlkit.dumps(document)
+
+
+def with_controls(text: str, controls: dict[str, Any], questions: list[str]) -> str:
+    """A study file's text with this [controls] section at its end, in place of any that it had."""
+    document, added = tomlkit.parse(text), tomlkit.document()
+    document.pop("controls", None)
+    section = _section(_CONTROLS, {key: value for key, value in controls.items() if key != "outcomes"})
+    if isinstance(outcomes := controls.get("outcomes"), dict):
+        section.add("outcomes", _section({}, outcomes))
+    elif outcomes:
+        section.add("outcomes", outcomes)
+    _add_list(added, "To confirm, for the device log:", questions)
+    return f"{tomlkit.dumps(document).rstrip()}\n{tomlkit.dumps(added.add('controls', section))}"
 
 
 def _values_keys(name: str | None) -> dict[str, Any]:

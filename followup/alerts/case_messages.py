@@ -34,15 +34,21 @@ _NEWS = {
     "uncorrected": "The records were said to be corrected, but the extract still shows it, so the case is open again.",
 }
 _PAST_CHECK = "What to check, as it was on those days:"
+_WHILE_CHECKS_SHOW_IT = (
+    "The device's own checks show the fault, so use another if you can. Anyone tested on it may need a retest."
+)
 _MEANWHILE = (
     "Testing can go on, but make the check before the next session if you can. Anyone tested until then may need "
     "a retest."
 )
 
 
-def meanwhile(study: Study) -> str:
+def meanwhile(study: Study, findings: Sequence[Finding] = ()) -> str:
     """What to do about testing until the check."""
-    return _MEANWHILE if study.alerts.meanwhile is None else study.alerts.meanwhile.strip()
+    usual = (
+        _WHILE_CHECKS_SHOW_IT if any(each.kind.source == "log" and not each.until for each in findings) else _MEANWHILE
+    )
+    return usual if study.alerts.meanwhile is None else study.alerts.meanwhile.strip()
 
 
 def case_message(
@@ -73,13 +79,14 @@ def case_message(
     for place, finding in enumerate([first, *(finding for finding in findings if finding is not first)], start=1):
         heading = f"Finding {place} of {len(findings)}:\n" if len(findings) > 1 else ""
         paragraphs.append(heading + " ".join(words.evidence(finding)))
-        if is_for_the_checker:
+        is_explained = any(each.kind.source == "log" for each in findings) and finding.is_shift
+        if is_for_the_checker and not is_explained:
             steps = (f"{number}. {step}" for number, step in enumerate(words.checklist(finding), start=1))
             paragraphs.append("\n".join([_PAST_CHECK if finding.until else "What to check:", *steps]))
     # Nobody is retested for a fault in how events are recorded.
     lasting = [finding for finding in findings if not finding.until and finding.kind.voice != "events"]
     if is_for_the_checker and meanwhile(study) and lasting:
-        paragraphs.append(f"Until the check:\n{meanwhile(study)}")
+        paragraphs.append(f"Until the check:\n{meanwhile(study, lasting)}")
     if not case.is_confirmed:
         paragraphs.append("A flag is statistical evidence, not proof of a fault or of anyone's mistake.")
     more = f", and {counted(len(findings) - 1, 'more finding')}" if len(findings) > 1 else ""

@@ -97,7 +97,7 @@ def case_page(
         age_of_figures=age_of_figures(view.store, case),
         window=describe_window(case),
         closeups=[closeup_in_its_run(view, finding, repairs) for finding in findings],
-        meanwhile=is_lasting and not view.end and meanwhile(view.study),
+        meanwhile=is_lasting and not view.end and meanwhile(view.study, findings),
         allowed=allowed,
         next_step=case.status.next_step if may_record else None,
         not_checked=NOT_CHECKED,

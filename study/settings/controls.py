@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field, PlainValidator
 
-from evalqc.study.settings.extract import DateColumns, Extract
+from evalqc.study.settings.extract import DateColumns, Extract, IdColumns, id_columns
 from evalqc.study.settings.outcomes import Outcome, OutcomeSettings, in_full
 
 _PERCENTAGE = re.compile(r"(\d+\.?\d*|\.\d+) ?%")
@@ -65,7 +65,7 @@ class Controls(Extract):
     device: str | None = None
     date: DateColumns | None = None
     side: str | None = None
-    control: str | None = None
+    control: IdColumns | None = None
     calibrated: str | None = None
     outcomes: Annotated[dict[str, Outcome], Field(min_length=1)] | Annotated[list[str], Field(min_length=1)] | None = (
         None
@@ -82,7 +82,7 @@ class Controls(Extract):
 
     @property
     def are_people(self) -> bool:
-        return bool(_NAMES_A_PERSON.search(self.control or "")) if self.listeners is None else self.listeners
+        return any(map(_NAMES_A_PERSON.search, id_columns(self.control))) if self.listeners is None else self.listeners
 
     def outcomes_of(self, theirs: Mapping[str, OutcomeSettings]) -> dict[str, OutcomeSettings]:
         """The log's outcomes, given the study's. In a list, a name is that of an outcome or else of a column."""

@@ -51,15 +51,20 @@ def parse_study(document: dict[str, Any], file: Path) -> Study:
     raise SettingsError("\n".join(f"{file.name}: {problem}" for problem in problems))
 
 
-def read_document(file: Path) -> dict[str, Any]:
-    """The file as it is written, which may still lack a setting."""
+def read_text(file: Path) -> str:
     try:
-        return tomllib.loads(re.sub(r"\r\n?", "\n", _decode(file.read_bytes(), file.name)))
+        return re.sub(r"\r\n?", "\n", _decode(file.read_bytes(), file.name))
     except OSError as error:
         raise SettingsError(
             f"The study file {file} cannot be read: {error.strerror}. "
             "Check the path, or write one with `evalqc init EXTRACT`."
         ) from None
+
+
+def read_document(file: Path) -> dict[str, Any]:
+    """The file as it is written, which may still lack a setting."""
+    try:
+        return tomllib.loads(read_text(file))
     except tomllib.TOMLDecodeError as error:
         raise SettingsError(
             f"{file.name} is not valid TOML: {error}. Use straight quotes and ordinary spaces, which pasted "

@@ -183,6 +183,10 @@ def in_full(outcome: OutcomeSettings | dict[str, str] | str) -> OutcomeSettings:
     return OutcomeSettings(column=outcome) if isinstance(outcome, str) else OutcomeSettings(sides=outcome)
 
 
+def columns_of(outcome: OutcomeSettings) -> list[str]:
+    return list(outcome.sides.values()) if outcome.sides else [str(outcome.column)]
+
+
 def written_in_full(outcome: str | dict[str, Any]) -> dict[str, Any]:
     """An outcome as a study file has it, in the form to which settings can be added."""
     if isinstance(outcome, str):

@@ -46,6 +46,7 @@ def check_log_is_whole(run: Run, record: LogRecord, rows: pd.DataFrame, screenin
 
 def check_devices(run: Run, record: LogRecord, judged: JudgedLog) -> None:
     record.untested = judged.results.untested()
+    run.manifest.notes += judged.results.remarks()
     watch = _Watch(run, record, judged)
     run.manifest.warnings += watch.troubles()
     record.told = sorted(watch.told)

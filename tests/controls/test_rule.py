@@ -244,6 +244,11 @@ def test_a_device_that_cannot_be_tested_is_not_passed_as_sound():
         single([1.0, 2.0, 1.5])
 
 
+def test_earphones_that_pass_for_repeats_are_pointed_out():
+    with pytest.warns(UserWarning, match="give `side` or `control`"):
+        check(as_log(levels(devices=1)), side=None)
+
+
 def test_rows_that_cannot_be_used_are_counted():
     log = as_log(levels()).astype({"500": object})
     log.loc[3, "500"], log.loc[5, "device"] = "sixty", None
