@@ -26,7 +26,7 @@ from evalqc.study.cases.findings import FINDING_TABLES
 from evalqc.study.cases.fold import read_cases
 from evalqc.study.privacy.known_ids import KnownIds
 from evalqc.study.settings import Study
-from evalqc.study.store.artifacts import SCHEMAS, Tables, empty_table, read_table
+from evalqc.study.store.artifacts import SCHEMAS, Tables, conform, empty_table, read_table
 from evalqc.study.store.folder import Store
 from evalqc.study.store.history import RunRecord, read_runs
 from evalqc.study.store.ledger import Entry
@@ -195,6 +195,8 @@ class View:
         folder = self.store.runs / run_id
         kept = {name for name in names if (folder / f"{name}.parquet").exists()}
         tables = withhold_sizes({name: read_table(folder, name) if name in kept else _empty(name) for name in SCHEMAS})
+        if "caseloads" in names - kept and self.last_complete_run and run_id == self.last_complete_run.run_id:
+            tables["caseloads"] = self._caseloads()
         tables |= {"standings": applicable_standings(tables["standings"], self.study), **(made or {})}
         if self.limit is None:
             return tables
@@ -228,4 +230,5 @@ _empty = functools.cache(empty_table)
 def _count_visits(run_folder: Path) -> pd.DataFrame:
     """For a run from before there was a table of caseloads."""
     visits = read_table(run_folder, "measurements", [*Subject._fields, "participant", "date"]).drop_duplicates()
-    return visits.groupby(list(Subject._fields), observed=True, dropna=False).size().reset_index(name="visits")
+    counts = visits.groupby(list(Subject._fields), observed=True, dropna=False).size().reset_index(name="visits")
+    return conform("caseloads", counts.assign(due=0, usable=0))

@@ -45,6 +45,7 @@ class Summary:
     first: dt.date
     last: dt.date
     run: RunRecord
+    is_undated: bool  # then its visits are those of the whole study
     visits: int
     completeness: str
     sites: int
@@ -68,7 +69,9 @@ def summarise_period(view: View, period: SummaryPeriod, describe: Describe) -> S
             ("described", days), lambda: view.restricted(run.run_id, describe(run, days)), on_cases=False
         )
 
-    tables, means = described(period), described(SummaryPeriod())["means"]
+    whole = described(SummaryPeriod())
+    is_undated = len(whole["caseloads"]) > 0 and bool(whole["caseloads"]["month"].isna().all())
+    tables, means = whole if is_undated else described(period), whole["means"]
     caseloads, last = tables["caseloads"], min(period.until or _usual_end(view, run), view.today)
     beginnings = [each.as_of for each in view.runs[:1]] + [
         month.date() for month in caseloads["month"].dropna().nsmallest(1)
@@ -79,6 +82,7 @@ def summarise_period(view: View, period: SummaryPeriod, describe: Describe) -> S
         first=first,
         last=max(first, last),
         run=run,
+        is_undated=is_undated,
         visits=int(caseloads["visits"].sum()),
         completeness=completeness(caseloads),
         sites=caseloads["site"].nunique(),
