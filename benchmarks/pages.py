@@ -22,15 +22,17 @@ from benchmarks.nights import EVALQC
 from benchmarks.speed.audiograms import steps_of
 from evalqc.detect.simulation.hearing_study import STUDY_FILE, Fault, simulate_extract
 from evalqc.followup.access.links import root_of
+from evalqc.followup.actions import record_action
 from evalqc.followup.pages import view
 from evalqc.study.cases.fold import read_cases
+from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.settings import Study, load_study
 from evalqc.study.store.folder import Store
 from evalqc.study.store.run import Run
 from evalqc.tasks.lifecycle import run_night
 from evalqc.web.server import serving
 
-EVALUATORS, RUNS, CASELOAD, FAULTY = 1000, 1000, 50, 30
+EVALUATORS, RUNS, CASELOAD, FAULTY, CONFIRMED = 1000, 1000, 50, 30, 10
 LAST_DAY = dt.date(2025, 12, 31)
 REPEATS = 9
 MOST_TIMES_THE_DEMO = 3
@@ -57,6 +59,11 @@ def make_large_study(folder: Path) -> Study:
 
     if error := run_night(study, take_steps, as_of=LAST_DAY).error:
         raise error
+    store = ScreenedStore.open_for_writing(study)
+    for number in range(1, CONFIRMED + 1):
+        record_action(
+            store, number, "check", today=LAST_DAY, finding="device-fault", why="Simulated", fixed_on=LAST_DAY
+        )
     return study
 
 
@@ -85,6 +92,7 @@ def measure(study: Study) -> dict[str, tuple[float, float]]:
         "Devices": "/devices",
         "A device": f"/device?name={case.findings[0].devices[0]}",
         "Summary": "/summary",
+        "Summary of a quarter": "/summary?since=2025-07-01&until=2025-09-30",
         "Report": "/report",
         "Runs": "/runs",
     }

@@ -60,10 +60,11 @@ class Card:
         return shortened(self.subject.evaluator or self.name, 40)
 
     @property
-    def sites(self) -> list[str]:
-        """Where an evaluator or a device made the measurements."""
-        has_sites = self.subject.kind in ("evaluator", "device")
-        return list(dict.fromkeys(site for finding in self.findings for site in finding.sites if has_sites))
+    def others(self) -> dict[str, list[str]]:
+        """The evaluators, devices and sites of the same measurements, by kind."""
+        kinds = [kind for kind in Subject._fields if kind != self.subject.kind and self.subject != WHOLE_STUDY]
+        names = {kind: [name for each in self.findings for name in getattr(each, f"{kind}s")] for kind in kinds}
+        return {kind: list(dict.fromkeys(some)) for kind, some in names.items() if some}
 
     @property
     def open_cases(self) -> list[Case]:

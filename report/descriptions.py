@@ -17,6 +17,7 @@ from evalqc.study.settings import Study
 from evalqc.study.words import capitalised, day
 
 _MOST_PERIODS = 12
+_MEANS = {None: "mean", "yes-no": "share", "count": "rate"}  # by the kind of outcome
 _PERIOD_TITLES = {"M": "%b %Y", "Q": "Q%q %Y", "Y": "%Y"}
 
 
@@ -45,8 +46,9 @@ def means_chart(
     curves = [_curve(line, x) for line in references]
     points = [_points(line, Wording.of(study).on(outcome), intervals=intervals) for line in lines]
     heights = [*(curve.y for curve in curves), *(each for p in points for each in (p.y, p.lower, p.upper))]
-    unit = f" ({unit})" if (unit := study.values_of(outcome).unit) else ""
-    y = level_axis(f"Adjusted mean{unit}", np.concatenate([each for each in heights if each is not None]))
+    values = study.values_of(outcome)
+    title = f"Adjusted {_MEANS[values.kind]}{f' ({values.unit})' if values.unit else ''}"
+    y = level_axis(title, np.concatenate([each for each in heights if each is not None]))
     shown = [
         each for each in marks if each.first.toordinal() <= x.end and (each.last or each.first).toordinal() >= x.start
     ]
@@ -95,28 +97,35 @@ def _day_line(mark: Mark, y: Axis) -> Curve:
     return Curve(mark.style, mark.legend, [mark.first.toordinal()] * 2, [y.start, y.end])
 
 
-def visits_table(title: str, who: str, rows: Mapping[str, pd.DataFrame]) -> HtmlTable:
+def visits_table(title: str, who: str, rows: Mapping[str, pd.DataFrame], ends: Sequence[dt.date] = ()) -> HtmlTable:
     """Two lines in each cell: the visits, and their completeness. `rows` are parts of `caseloads`, by their headings.
 
-    The columns are months; or quarters or years, if there would be too many.
+    The columns are months; or quarters or years, if there would be too many. They reach to the `ends`, so that a month
+    without visits shows there too.
     """
-    months = pd.concat([own["month"] for own in rows.values()]).dropna()
-    spans = (pd.period_range(months.min(), months.max(), freq=length) for length in _PERIOD_TITLES if len(months))
-    periods = next((each for each in spans if len(each) <= _MOST_PERIODS or each.freqstr[0] == "Y"), None)
-    titles = [] if periods is None else list(periods.strftime(_PERIOD_TITLES[periods.freqstr[0]]))
-    starts, cells = (
-        np.empty(0, "datetime64[D]") if periods is None else periods.start_time.to_numpy("datetime64[D]"),
-        [],
-    )
+    days = pd.concat([own["month"] for own in rows.values()]).dropna()
+    titles, starts = _periods([*map(pd.Timestamp, ends), *(days.agg(["min", "max"]) if len(days) else ())])
+    cells = []
     for name, own in rows.items():
-        days, counts = own["month"].to_numpy("datetime64[D]"), own[["visits", "usable", "due"]].to_numpy().T
-        column = np.where(np.isnat(days), 0, np.searchsorted(starts, days, side="right"))  # 0 for no date
+        months, counts = own["month"].to_numpy("datetime64[D]"), own[["visits", "usable", "due"]].to_numpy().T
+        column = np.where(np.isnat(months), 0, np.searchsorted(starts, months, side="right"))  # 0 for no date
         by_period = np.array([np.bincount(column, each, len(titles) + 1) for each in counts])
         cells.append([name, *map(_visits_cell, *by_period[:, 1:]), _visits_cell(*by_period.sum(axis=1))])
     frame = pd.DataFrame(cells, columns=["name", *titles, "All"], dtype=object)
     columns = [HtmlColumn(each.replace(" ", "\n"), each, numeric=True) for each in [*titles, "All"]]
     note = "Each cell has the visits, and the share of their values that can be used."
     return table(title, frame, [HtmlColumn(who, "name", lambda name: name), *columns], note)
+
+
+def _periods(days: Sequence[pd.Timestamp]) -> tuple[list[str], np.ndarray]:
+    """The titles and first days of those that span these days."""
+    titles, starts = [], np.empty(0, "datetime64[D]")
+    for length, form in _PERIOD_TITLES.items() if days else ():
+        periods = pd.period_range(min(days), max(days), freq=length)
+        titles, starts = list(periods.strftime(form)), periods.start_time.to_numpy("datetime64[D]")
+        if len(titles) <= _MOST_PERIODS:
+            break
+    return titles, starts
 
 
 def _visits_cell(visits: float, usable: float, due: float) -> str:
@@ -140,7 +149,10 @@ def agreement_table(
     records = []
     for row in same_visit_first(rows).itertuples():
         words, alike = wording.on(row.outcome), filter(None, [row, others.get((row.outcome, row.repeat))])
-        figures = [(f"{each.share_within:.0%}", words.number(each.within_sd), f"{each.icc:.2f}") for each in alike]
+        figures = [
+            (f"{each.share_within:.0%}", words.number(each.within_sd), f"{each.icc:.{3 if each.icc > 0.99 else 2}f}")
+            for each in alike
+        ]
         within, sd, icc = (_in_brackets(*each) for each in zip(*figures, strict=True))
         has_limit = not np.isnan(row.limit)
         records.append(

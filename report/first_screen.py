@@ -12,7 +12,7 @@ from evalqc.expectations.screening import USABLE
 from evalqc.report.cards import Card
 from evalqc.report.context import ReportContext
 from evalqc.report.coverage import Coverage, coverage_of
-from evalqc.report.links import link_to, link_to_case, links_to, listed
+from evalqc.report.links import link_to, link_to_case, links_to, listed, with_cases_linked
 from evalqc.report.overview import unsought_patterns
 from evalqc.report.quality import describe_use
 from evalqc.report.tabular import some_or_all
@@ -94,7 +94,7 @@ def _news(context: ReportContext) -> Fact | None:
         return None
     if context.looks_back:
         return Fact("This run", [LOOKS_BACK])
-    lines = list(context.news)
+    lines: list[str] = list(map(with_cases_linked, context.news))
     if context.unchanged:
         lines.append("The extract and the settings are the same as in the last run.")
     elif changes := context.changes:

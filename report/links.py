@@ -3,6 +3,7 @@
 So a link holds only the page's own address, and is plain text until the server calls `with_root`.
 """
 
+import re
 from collections.abc import Sequence
 from urllib.parse import urlencode
 
@@ -24,6 +25,12 @@ def link_to(subject: Subject, text: str | None = None) -> Markup:
 
 def link_to_case(number: int, text: str | None = None) -> Markup:
     return link(f"cases/{number}", text or f"Case {number}")
+
+
+def with_cases_linked(sentence: str) -> Markup:
+    return Markup(
+        re.sub(r"\b[Cc]ase (\d+)\b", lambda case: link(f"cases/{case[1]}", case[0]), escape(printable(sentence)))
+    )
 
 
 def links_to(kind: str, names: Sequence[str]) -> Markup:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from evalqc.report.chart import shortened
 from evalqc.report.links import link_to
 from evalqc.report.wording import Wording
 from evalqc.study.subject import Subject
@@ -66,7 +67,9 @@ def share(title: str, source: str) -> HtmlColumn:
 
 
 def subject_column(kind: str, wording: Wording) -> HtmlColumn:
-    return HtmlColumn(capitalised(wording.noun(kind)), kind, lambda name: link_to(Subject(**{kind: name})))
+    return HtmlColumn(
+        capitalised(wording.noun(kind)), kind, lambda name: link_to(Subject(**{kind: name}), shortened(name, 60))
+    )
 
 
 def percentage(part: float) -> str:

@@ -57,7 +57,7 @@ class Moment:
     def now(cls, study: Study, as_of: dt.date | None = None, *, with_repairs: bool = True) -> "Moment":
         today = study.schedule.today()
         as_of = as_of or today + dt.timedelta(days=1)  # it is already tomorrow somewhere
-        known = with_repairs and Store.exists(study)
+        known = with_repairs and Store.exists(study) and not Store.is_foreign(study)
         return cls(as_of, today, repairs_in_force(study, Store.open(study).ledger, as_of) if known else ())
 
 
@@ -92,7 +92,8 @@ class Analysis:
 
 def read(study: Study, extract: Path | None = None) -> Ingested:
     """The study's extract as it is now, or the file `extract`."""
-    return (load_without_erased if (study.store_path / ERASED_FILE).exists() else load)(study, extract)
+    has_erasures = (study.store_path / ERASED_FILE).exists() and not Store.is_foreign(study)
+    return (load_without_erased if has_erasures else load)(study, extract)
 
 
 def read_whole(study: Study, extract: Path | None = None) -> WholeTable:

@@ -21,8 +21,8 @@ from evalqc.study.words import listing
 _SIDES = ("right", "left")
 _BY_SIDE = ("evaluator", "device")
 _PERIOD_MONTHS = np.array([1, 2, 3, 6, 12])
-_VISITS_A_PERIOD = 10
-_MOST_PERIODS = 18
+# The visits that a period should have, and the most periods. A site and the study keep to months where they can.
+_OWN_PERIODS, _SHARED_PERIODS = (10, 18), (6, np.inf)
 
 
 def mean_frames(visits: Visits, options: Options) -> Iterator[pd.DataFrame]:
@@ -30,7 +30,13 @@ def mean_frames(visits: Visits, options: Options) -> Iterator[pd.DataFrame]:
         return
     month = np.where(is_dated, months.view(np.int64), -1)  # counted from January 1970
     periods = {
-        kind: _Periods(visits, np.where(is_dated, codes, -1), count, month, may_lengthen=kind in _BY_SIDE)
+        kind: _Periods(
+            visits,
+            np.where(is_dated, codes, -1),
+            count,
+            month,
+            wanted=_OWN_PERIODS if kind in _BY_SIDE else _SHARED_PERIODS,
+        )
         for kind, codes, count in subjects_by_kind(visits)
     }
     for outcomes in _measures(visits.outcomes, options.bands):
@@ -98,10 +104,10 @@ def _adjust(values: Floats, weights: Floats, visits: Visits) -> tuple[float, Flo
 class _Periods:
     """The visits of each subject, by calendar month or by a longer period."""
 
-    def __init__(self, visits: Visits, codes: Codes, count: int, month: Codes, *, may_lengthen: bool) -> None:
+    def __init__(self, visits: Visits, codes: Codes, count: int, month: Codes, wanted: tuple[float, float]) -> None:
         self.at = np.flatnonzero(codes >= 0)
         subject, month = codes[self.at], month[self.at]
-        lengths = _period_lengths(subject, count, month) if may_lengthen else np.ones(count, dtype=np.intp)
+        lengths = _period_lengths(subject, count, month, *wanted)
         start = month - month % lengths[subject]
         self.period, keys = pd.factorize(start * count + subject, sort=True)
         first_month, self.subject = np.divmod(keys, count)
@@ -128,11 +134,11 @@ class _Periods:
         return {name: column[participants >= FEWEST_PARTICIPANTS] for name, column in columns.items()}
 
 
-def _period_lengths(subject: Codes, count: int, month: Codes) -> Codes:
+def _period_lengths(subject: Codes, count: int, month: Codes, visits: float, most: float) -> Codes:
     """For each subject, the fewest months in which they make enough visits, and that give few enough periods."""
     spans = pd.Series(month).groupby(subject).agg(["min", "max", "size"]).reindex(range(count), fill_value=1)
     months = (spans["max"] - spans["min"] + 1).to_numpy()
-    needed = np.maximum(_VISITS_A_PERIOD * months / spans["size"].to_numpy(), months / _MOST_PERIODS)
+    needed = np.maximum(visits * months / spans["size"].to_numpy(), months / most)
     return _PERIOD_MONTHS[np.searchsorted(_PERIOD_MONTHS[:-1], needed)]
 
 

@@ -4,6 +4,7 @@ import datetime as dt
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
@@ -86,7 +87,7 @@ def summarise_period(view: View, period: SummaryPeriod, describe: Describe) -> S
         visits=int(caseloads["visits"].sum()),
         completeness=completeness(caseloads),
         sites=caseloads["site"].nunique(),
-        by_site=_visits_by_site(view, caseloads),
+        by_site=_visits_by_site(caseloads, [min(end, last) for end in period if end and not is_undated]),
         charts=[draw(chart) for chart in _means_by_site(view, means[means["evaluator"].isna()], marks)],
         measures=means["measure"].nunique(),
         cases=cases_of_period(view, period),
@@ -120,7 +121,7 @@ def _usual_end(view: View, run: RunRecord) -> dt.date:
     return run.as_of if run.is_backdated else view.end.at.date() if view.end else view.today
 
 
-def _visits_by_site(view: View, caseloads: pd.DataFrame) -> HtmlTable | None:
+def _visits_by_site(caseloads: pd.DataFrame, ends: list[dt.date]) -> HtmlTable | None:
     if caseloads.empty:
         return None
     sites = dict(iter(caseloads.groupby("site", observed=True)))
@@ -130,8 +131,8 @@ def _visits_by_site(view: View, caseloads: pd.DataFrame) -> HtmlTable | None:
     if sites and caseloads["site"].isna().any():
         rows["Not recorded"] = caseloads[caseloads["site"].isna()]
     if len(rows) != 1:
-        rows = {"All sites" if rows else "The whole study": caseloads, **rows}
-    return visits_table("Visits and completeness", "Site" if sites else "Where", rows)
+        rows = {"Together" if rows else "The whole study": caseloads, **rows}
+    return visits_table("Visits and completeness", "Site" if sites else "Where", rows, ends)
 
 
 def _means_by_site(view: View, means: pd.DataFrame, marks: list[Mark]) -> Iterator[Chart]:
@@ -143,7 +144,7 @@ def _means_by_site(view: View, means: pd.DataFrame, marks: list[Mark]) -> Iterat
         if not sites:
             yield means_chart([Line("judged", "The whole study", study)], [], marks, view.study, intervals=True)
             continue
-        departures = rows["mean"] - rows.groupby("start")["mean"].transform("median")
+        departures = rows["mean"] - np.average(rows["mean"], weights=rows["participants"])
         furthest = list(
             (departures**2 * rows["participants"])
             .groupby(rows["site"], observed=True)

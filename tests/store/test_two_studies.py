@@ -80,3 +80,8 @@ def test_init_picks_a_free_store_and_a_replaced_file_keeps_its_own(flagged):
     assert store_after_init("trial.toml") == "qc-trial"
     assert store_after_init("study.toml", "--force") == "qc"
     assert store_after_init("third.toml", "--set", "store.path=elsewhere") == "elsewhere"
+
+
+def test_one_look_with_another_study_file_needs_no_store(flagged):
+    trial = another_study(flagged, flagged.folder / "trial.toml")
+    assert call_cli("detect", trial.with_name("trial.csv"), "--study", trial).code == 0
