@@ -62,9 +62,9 @@ def estimate_impact(study: Study, exporter: Exporter, request: ModelRequest) -> 
 
 
 def _four_ways(rows: pd.DataFrame, windows: pd.Series) -> dict[str, _Way]:
-    """`adjusted` estimates each window's shift beside the effect, and does not take the run's estimate off.
+    """`adjusted` estimates each window's shift beside the effect, and does not take the exported estimate off.
 
-    That estimate knew nothing of the effect, so it holds a part of it wherever the column is commoner in the window.
+    That estimate knows nothing of the effect, so it holds a part of it wherever the column is commoner in the window.
     """
     is_outside, everything = windows.isna().to_numpy(), np.ones(len(rows), bool)
     one_level, sides = np.zeros(len(rows), np.intp), np.where(is_outside, 0, compact_codes(rows["side"]))

@@ -26,6 +26,7 @@ from evalqc.tasks.analysis.run_extract import RunExtract
 
 _VISIT = ["participant", "date", "partial_date", "occasion", "side"]
 _MOST_CATEGORIES = 20
+_LIKE_CODES = 10  # different whole numbers
 _FEW = 20  # participants in a group, below which a sandwich's interval is too narrow
 
 
@@ -161,19 +162,18 @@ def _line_up(
     measurements: pd.DataFrame, is_wanted: Mask, settings: Study, outcomes: Sequence[str], notes: list[str]
 ) -> Codes:
     """(rows, outcomes): the measurements that each row averages. A mean of fewer outcomes would be another quantity."""
-    wanted = measurements[is_wanted]
+    wanted, positions = measurements[is_wanted], np.flatnonzero(is_wanted)
     if wanted.empty:
         raise InputError("The run has no usable measurement of that outcome. Name another.")
     is_long = any(settings.settings_of(name).where for name in outcomes)
     keys = [*_VISIT, *wanted.filter(regex=f"^{COVARIATE_PREFIX}")] if is_long else ["source_file", "source_row", "side"]
     visit = wanted.groupby(keys, observed=True, dropna=False, sort=False).ngroup().to_numpy()
-    outcome = pd.Categorical(wanted["outcome"].cat.set_categories(outcomes)).codes.astype(np.intp)
-    places = np.flatnonzero(is_wanted)[line_up(visit, outcome, len(outcomes))]
+    places = line_up(visit, wanted["outcome"].cat.set_categories(outcomes).cat.codes.to_numpy(np.intp), len(outcomes))
     if not len(places):
         raise InputError("No visit has all these outcomes on one side, so none can be averaged. Name fewer outcomes.")
-    if incomplete := visit.max() + 1 - len(np.unique(visit[np.searchsorted(np.flatnonzero(is_wanted), places[:, 0])])):
+    if incomplete := visit.max() + 1 - len(np.unique(visit[places[:, 0]])):
         notes.append(f"Not used: {counted(int(incomplete), 'measurement')} with only some of the outcomes to average.")
-    return places
+    return positions[places]
 
 
 def _check_effect_varies(rows: pd.DataFrame, effect: str, notes: list[str]) -> Mask:
@@ -188,9 +188,10 @@ def _check_effect_varies(rows: pd.DataFrame, effect: str, notes: list[str]) -> M
     is_grouped = distinct == 2 or not pd.api.types.is_numeric_dtype(column)
     if is_grouped and distinct > _MOST_CATEGORIES:
         raise InputError(f"`{effect}` has {distinct:,} categories. Group them into {_MOST_CATEGORIES} or fewer.")
-    sizes = rows.groupby(column if is_grouped else np.zeros(len(rows)), observed=True)["participant"].transform(
-        "nunique"
-    )
+    if not is_grouped and distinct <= _LIKE_CODES and (column % 1 == 0).all():
+        notes.append(f"`{effect}` was taken as a number. If its {distinct} values are codes, call it categorical.")
+    groups = column if is_grouped else np.zeros(len(rows))
+    sizes = rows["participant"].groupby(groups, observed=True).transform("nunique")
     is_kept: Mask = (sizes >= RARE).to_numpy()
     if column[is_kept].nunique() < 2:
         raise InputError(f"`{effect}` differs in fewer than {RARE} participants, which is too few for an estimate.")

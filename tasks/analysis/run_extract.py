@@ -1,12 +1,11 @@
 """The extract that a run read, to be read again for the columns that the run did not use."""
 
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from evalqc.errors import InputError
-from evalqc.extract.sources import Source, fetch
+from evalqc.extract.measurements import fetched
+from evalqc.extract.sources import Source
 from evalqc.study.privacy.erased_list import ErasedList
 from evalqc.study.settings import Study, parse_study
 from evalqc.study.store.disk import sha256_of
@@ -34,17 +33,15 @@ class RunExtract:
             yield self.kept
             return
         study = self._study
-        at_once = study.model_copy(update={"extract": study.extract.model_copy(update={"settle_seconds": 0})})
         every = self.settings.model_copy(update={"store": study.store.model_copy(update={"columns": "all"})})
-        with tempfile.TemporaryDirectory(prefix="evalqc-") as folder:
-            fetched = fetch(at_once, Path(folder))
+        with fetched(study) as sources:
             received = [source.received_sha256 or source.sha256 for source in self.manifest.sources]
-            if [sha256_of(source.path) for source in fetched] != received:
+            if [sha256_of(source.path) for source in sources] != received:
                 raise InputError(
                     'The store keeps only the columns in use (`columns = "used"`), so the others have to come from '
                     f"the extract, which has changed since run {self.manifest.run_id}. Run the check first."
                 )
-            yield reduce_sources(fetched, every, ErasedList.read(self._store, study))[0]
+            yield reduce_sources(sources, every, ErasedList.read(self._store, study))[0]
 
     def read_differently(self) -> InputError:
         return InputError(

@@ -1,5 +1,6 @@
 """`evalqc impact`, held to statsmodels on the exported data."""
 
+import functools
 import json
 import zipfile
 
@@ -182,6 +183,13 @@ def test_what_cannot_be_done_is_said(confirmed, arguments, message):
     result = confirmed.command("impact", "--outcome", "8 kHz", *arguments.split())
     assert (result.code, result.out) == (2, "")
     assert message in result.err
+
+
+def test_a_number_that_may_be_a_code_is_said_to_be_taken_as_a_number(confirmed, exported):
+    codes = exported.set_index("participant")["shift_work"].map({"days": 1, "nights": 2, "mixed": 9}).to_frame("rota")
+    impact = functools.partial(evalqc.open_study(confirmed.file).impact, "rota", outcome="1 kHz", join=codes)
+    assert "If its 3 values are codes, call it categorical." in repr(impact())
+    assert impact(categorical="rota").estimates["term"].unique().tolist() == ["rota[2]", "rota[9]"]
 
 
 def test_a_rare_category_is_neither_estimated_nor_named(confirmed, exported):
