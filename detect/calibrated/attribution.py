@@ -1,16 +1,15 @@
-"""Who answers for a signal: the evaluator, their device or their site; or nobody, if it is a colleague's echo."""
+"""Who answers for a signal: the evaluator, their device, their site or the whole study; or nobody yet."""
 
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import Any, Generic, Literal, NamedTuple
 
 import numpy as np
 
 from evalqc.detect.arrays import Floats, Mask, ratio, sums
-from evalqc.detect.calibrated.days import testable
-from evalqc.detect.calibrated.evidence import against_the_rest
-from evalqc.detect.calibrated.scores.shapes import Shape
+from evalqc.detect.calibrated.days import HAVE_COLLEAGUES, testable
+from evalqc.detect.calibrated.moves import Moves, weigh_moves
 from evalqc.detect.calibrated.search import (
     Search,
     Signal,
@@ -24,23 +23,44 @@ from evalqc.detect.calibrated.search import (
 )
 from evalqc.detect.calibrated.series import Each, Track
 from evalqc.detect.calibrated.spread import shrunk
-from evalqc.detect.calibrated.steps import compared_on, from_the_others, most_outliers
-from evalqc.detect.calibrated.story import LEAD, Story, all_along, contrast_in, likeliest_stretch, site_levels
-from evalqc.detect.calibrated.visits import MAIN_SHARE, SubjectCode, Subjects, Visits
+from evalqc.detect.calibrated.steps import most_outliers
+from evalqc.detect.calibrated.story import (
+    LEAD,
+    Story,
+    all_along,
+    left_out,
+    likeliest_stretch,
+    tell_story,
+)
+from evalqc.detect.calibrated.visits import MAIN_SHARE, THE_STUDY, SubjectCode, SubjectKind, Subjects, Visits
 from evalqc.detect.calibrated.weights import arrange_periods, less_periods
-from evalqc.study.subject import Kind
 
 Follows = Literal["person", "device", "inseparable"]
 
 _CLOSE = 100.0  # times the threshold: smaller odds could owe their flag to a stronger suspect's part in the reference
-_INFLUENTIAL = 0.15  # a colleague with this share of a subject's reference or baselines could be the cause
-_SURVIVES = {True: 8.0, False: 3.0}  # the squared deviate that a signal has to keep without them, nightly or not
+_INFLUENTIAL = 0.15  # a colleague who made this share of a subject's baselines could be the cause
+# The odds that a subject has moved, and not their colleagues, have to reach this. Odds that the paper's stepwise test,
+# or a pattern, asks of them are lower.
+_SURE, _PLAUSIBLE = 20.0, 0.1
+_AT_WORK = np.timedelta64(30, "D")  # whoever worked so long before a stretch counts towards "most"
+
+
+class Crowd(NamedTuple):
+    """The evaluators' part in a fault of the whole study. Of the rest, the data cannot say."""
+
+    moved: list[int]
+    unmoved: list[int]
+    absorbed: Subjects  # suspects whose own signals were a part of it
 
 
 class Suspect(NamedTuple, Generic[Each]):
     signal: Signal[Each]  # the subject's own evidence
     merit: float  # of the signal that they answer for, which may be another's
     follows: Follows | None
+    channel: Each
+    story: Story
+    companions: Subjects = frozenset()  # who clearly moved in the same way, on the same nights
+    crowd: Crowd | None = None
 
     @property
     def subject(self) -> SubjectCode:
@@ -53,6 +73,11 @@ class Inquiry(NamedTuple, Generic[Each]):
     tracked: Tracks[Each]
     signals: list[Signal[Each]]
 
+    @property
+    def companions(self) -> Subjects:
+        """Who moved with a suspect, and is not one yet."""
+        return Subjects().union(*(each.companions for each in self.suspects)) - set_apart(self.suspects)
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -63,33 +88,42 @@ class Scene:
     past: Mask
     weighted: Floats  # less their period, and their site's level on the other nights
     weights: Floats
-    raw_weighted: Floats
 
 
 def find_suspects(search: Search[Each], night: int) -> Inquiry[Each]:
-    """The strongest first. Each was still there once those before it, who could have caused it, were set apart."""
-    suspects, tried, apart = list[Suspect[Each]](), set[SubjectCode](), Subjects()
+    """The strongest first. Each was still there once those before it, who could have caused it, were set apart.
+
+    Last, whoever moved with a suspect leaves the reference too, and is tested against those who did not.
+    """
+    suspects, tried, apart, companions = list[Suspect[Each]](), set[SubjectCode](), Subjects(), Subjects()
     while True:
-        tracked = search.track(apart) if search.channels else {}
-        inquiry = Inquiry(suspects, tracked, weigh_everyone(search, tracked, night))
-        for signal in (each for each in inquiry.signals if each.is_strong and each.subject not in tried):
-            if _needs_another_round(search, suspects, apart, signal):
+        tracked = search.track(apart | companions) if search.channels else {}
+        inquiry = Inquiry(suspects, tracked, weigh_everyone(search, tracked, night, companions - apart))
+        strong = (each for each in inquiry.signals if each.is_strong and each.subject not in tried)
+        for signal in sorted(strong, key=lambda each: each.subject == THE_STUDY):  # one subject can move its mean
+            if not companions and _needs_another_round(search, suspects, apart, signal):
                 break
             tried.add(signal.subject)
-            if suspect := _suspect_for(search, inquiry, apart, signal, night):
+            if suspect := suspect_for(search, inquiry, apart, signal, *grounds(search, signal), night):
                 suspects.append(suspect)
                 tried.add(suspect.subject)
         else:
-            if not _needs_another_round(search, suspects, apart, None):
-                return inquiry
-        apart = Subjects(suspect.subject for suspect in suspects)
+            if companions or not _needs_another_round(search, suspects, apart, None):
+                if companions or THE_STUDY in {each.subject for each in suspects} or not inquiry.companions:
+                    return inquiry._replace(suspects=_less_the_crowd(suspects))
+                companions = inquiry.companions
+        apart = set_apart(suspects)
+
+
+def set_apart(suspects: Iterable[Suspect[Any]]) -> Subjects:
+    return Subjects(suspect.subject for suspect in suspects) - {THE_STUDY}
 
 
 def _needs_another_round(
     search: Search[Each], suspects: list[Suspect[Each]], apart: Subjects, signal: Signal[Each] | None
 ) -> bool:
     """Whether the latest suspects could be the cause of this signal or, where none is left, could be hiding one."""
-    latest = Subjects(suspect.subject for suspect in suspects) - apart
+    latest = set_apart(suspects) - apart
     if not latest or len(suspects) >= search.model.options.max_outliers:
         return False
     if signal is None:
@@ -97,72 +131,183 @@ def _needs_another_round(
     return (signal.merit < _CLOSE and not signal.steps) or weighs_in(search, latest, signal.subject)
 
 
-def _suspect_for(
-    search: Search[Each], inquiry: Inquiry[Each], apart: Subjects, signal: Signal[Each], night: int
-) -> Suspect[Each] | None:
-    culprit, follows = _answer(search, inquiry.tracked, apart, signal, night)
-    found = [suspect.subject for suspect in inquiry.suspects]
-    if culprit is None or culprit in found:
-        return None
-    tracks = inquiry.tracked[culprit.kind]
-    tested = testable(tracks[0].days, night, search.model.options).sum()
-    if sum(subject.kind == culprit.kind for subject in found) >= most_outliers(tested):
-        return None
-    own = next((each for each in inquiry.signals if each.is_strong and each.subject == culprit), None)
-    own = own or weigh_subjects(search, tracks, night, np.array([culprit.code]))[0]._replace(steps=signal.steps)
-    return Suspect(own if search.one_sided else _with_its_shapes(search, apart, own), signal.merit, follows)
+def _less_the_crowd(suspects: list[Suspect[Each]]) -> list[Suspect[Each]]:
+    """Nobody is blamed for the whole study's fault, nor for having stayed where they were."""
+    study = next((each for each in suspects if each.crowd), None)
+    if not study or not study.crowd:
+        return suspects
+    unmoved = {SubjectCode("evaluator", code) for code in study.crowd.unmoved}
+    stayed = {
+        each.subject for each in suspects if each.subject in unmoved and each.story.direction != study.story.direction
+    }
+    return [each for each in suspects if each.subject not in stayed | study.crowd.absorbed]
 
 
-def _with_its_shapes(search: Search[Any], apart: Subjects, signal: Signal[Any]) -> Signal[Any]:
-    """Copies of the few tracks that tell its story, so that each suspect does not keep a whole round's in memory."""
-    signal = signal._replace(settled=_shape_or_mirror(search, apart, signal))
-    tracks = (track_of(signal.tracks, shape) for shape in dict.fromkeys([signal.likeliest, *signal.steps]))
-    return signal._replace(tracks=[replace(track, series=deepcopy(track.series)) for track in tracks])
-
-
-def _shape_or_mirror(search: Search[Shape], apart: Subjects, signal: Signal[Shape]) -> Shape:
-    """Given the other values, a left ear that reads high looks like a right ear that reads low.
-
-    Their odds rest on two estimates of the spread, and cannot be compared. So the plain means of their values decide.
-    """
-    shape = signal.likeliest
-    if shape.is_plain:
-        return shape
-    track = next(each for each in signal.tracks if shape in each.channels)
-    story = likeliest_stretch(track_of([track], shape), signal.end, one_sided=False)
-    is_opposite = contrast_in(track, story).mean[0] * story.direction < 0
-    mirror = max(compress(track.channels, is_opposite), key=signal.odds.__getitem__, default=shape)
-    if mirror == shape:
-        return shape
-    both = [replace(each, is_plain=True) for each in (shape, mirror)]
-    (plain,) = track_some(search, apart | {signal.subject}, both)[track.days.kind]
-    contrast = contrast_in(plain, story)
-    own, opposite = np.maximum(contrast.mean[0] * [story.direction, -story.direction], 0) ** 2 / contrast.variance[0]
-    return mirror if opposite - own > (0 if signal.odds[mirror] > 1 else LEAD) else shape
-
-
-def person_or_device(search: Search[Each], signal: Signal[Each], night: int) -> Follows | None:
-    if not search.model.visits.names["device"] or signal.subject.kind == "site":
-        return None
-    channel, story = _grounds(search, signal)
-    scene = _set_scene(search, Subjects(), channel, signal, story, night)
-    return _person_or_device(scene, signal.subject, story.direction)[1]
-
-
-def _grounds(search: Search[Each], signal: Signal[Each]) -> tuple[Each, Story]:
-    if signal.steps and signal.merit <= 1:
+def grounds(search: Search[Each], signal: Signal[Each]) -> tuple[Each, Story]:
+    """The channel and the stretch that a signal rests on."""
+    if signal.steps and sum(signal.odds.values()) <= 1:
         channel = next(iter(signal.steps))
         return channel, all_along(track_of(signal.tracks, channel), signal.end)
     track = track_of(signal.tracks, signal.likeliest)
     return signal.likeliest, likeliest_stretch(track, signal.end, one_sided=search.one_sided)
 
 
-def _answer(
-    search: Search[Each], tracked: Tracks[Each], apart: Subjects, signal: Signal[Each], night: int
+def as_suspect(search: Search[Each], signal: Signal[Each], follows: Follows | None = None) -> Suspect[Each]:
+    """On their own signal, unexamined."""
+    return Suspect(signal, signal.merit, follows, *grounds(search, signal))
+
+
+def suspect_for(
+    search: Search[Each],
+    inquiry: Inquiry[Each],
+    apart: Subjects,
+    signal: Signal[Each],
+    channel: Each,
+    story: Story,
+    night: int,
+) -> Suspect[Each] | None:
+    """None while the data cannot say who answers, or if it is someone who is a suspect already."""
+    found = {suspect.subject for suspect in inquiry.suspects}
+    if signal.subject == THE_STUDY:
+        return (
+            None if THE_STUDY in found else _the_study(search, inquiry.tracked, apart, [], signal.merit, channel, night)
+        )
+    if search.study and story.is_always and story.kept is None:  # any change in it gives their past a say
+        story = tell_story(track_of(signal.tracks, channel), story, one_sided=False)
+    culprit, follows = _person_device_or_site(search, inquiry.tracked, apart, signal.subject, channel, story, night)
+    if culprit is None or culprit in found:
+        return None
+    kind, track = culprit.kind, track_of(inquiry.tracked[culprit.kind], channel)
+    tested = testable(track.days, night, search.model.options)
+    fellows = [subject.code for subject in found if subject.kind == kind]
+    if (story.is_always or search.one_sided) and len(fellows) >= most_outliers(tested.sum()):
+        return None  # with no past to speak, the majority is the reference
+    if baseline := _main_baseline(search, culprit, story, night):
+        track = track_of(track_some(search, apart | {baseline}, [channel])[kind], channel)
+        fellows.append(baseline.code)
+    among = ~np.isin(np.arange(track.days.count), [*fellows, track.days.count - 1])
+    moves = weigh_moves(
+        track, culprit.code, story if culprit == signal.subject else replace(story, kept=None), night, among
+    )
+
+    if search.study and not story.is_always and moves.alone[culprit.code] < 1 / 2:
+        for direction in (1, -1):
+            alike = [
+                each for each in inquiry.suspects if each.subject.kind == kind and _is_alike(each, channel, direction)
+            ]
+            if _is_most(track, moves, direction, story, night, len(alike)):
+                if THE_STUDY in found:
+                    return None
+                if study := _the_study(search, inquiry.tracked, apart, alike, signal.merit, channel, night):
+                    return study
+    if moves.compared.sum() == 2 and not search.one_sided and (story.is_always or kind != "evaluator"):
+        culprit = SubjectCode(kind, int(np.where(moves.compared, moves.sound, np.inf).argmin()))  # one of them it is
+        if not tested[culprit.code]:
+            return None
+    else:
+        by_steps = signal.steps and (story.is_always or signal.merit <= 1)
+        needed = _PLAUSIBLE if search.one_sided or by_steps else 1 if story.is_always else _SURE
+        if moves.towards(story.direction)[culprit.code] < needed * moves.sound[culprit.code]:
+            return None
+    moved = np.flatnonzero(moves.clearly(story.direction) & bool(search.study) & (not story.is_always))
+    companions = Subjects(SubjectCode(kind, code) for code in moved.tolist())
+    if culprit == signal.subject:
+        return Suspect(_trimmed(search, signal, channel), signal.merit, follows, channel, story, companions)
+    own = next((each for each in inquiry.signals if each.is_strong and each.subject == culprit), None)
+    own = own or weigh_subjects(search, inquiry.tracked[kind], night, np.array([culprit.code]))[0]._replace(
+        steps=signal.steps
+    )
+    channel, story = grounds(search, own)
+    return Suspect(_trimmed(search, own, channel), signal.merit, follows, channel, story, companions)
+
+
+def _trimmed(search: Search[Each], signal: Signal[Each], channel: Each) -> Signal[Each]:
+    """With copies of the few tracks that tell its story, so that each suspect does not keep a round's in memory."""
+    tracks = (track_of(signal.tracks, each) for each in dict.fromkeys([channel, *signal.steps]))
+    return (
+        signal
+        if search.one_sided
+        else signal._replace(tracks=[replace(each, series=deepcopy(each.series)) for each in tracks])
+    )
+
+
+def _is_alike(suspect: Suspect[Any], channel: Any, direction: int) -> bool:
+    story, shape = suspect.story, suspect.channel
+    return story.onset is not None and story.direction == direction and bool({*shape.outcomes} & {*channel.outcomes})
+
+
+def _is_most(track: Track[Any], moves: Moves, direction: int, story: Story, night: int, others: int = 0) -> bool:
+    """Whether those who clearly moved that way, with so many `others`, are over half of those at work."""
+    days, dates, (first, last) = track.days, track.model.visits.dates, story.nights(night)
+    at_work = np.unique(days.subject[(dates[days.night] >= dates[first] - _AT_WORK) & (days.night <= last)])
+    moved = np.count_nonzero(moves.clearly(direction)) + others
+    return bool(2 * moved > np.count_nonzero(at_work < days.count - 1))
+
+
+def _the_study(
+    search: Search[Each],
+    tracked: Tracks[Each],
+    apart: Subjects,
+    alike: list[Suspect[Each]],
+    merit: float,
+    channel: Each,
+    night: int,
+) -> Suspect[Each] | None:
+    """If most evaluators have moved, and they are not just the users of one device, or the staff of one site."""
+    absorbed = set_apart(alike)
+    tracked = search.track(apart - absorbed) if apart & absorbed else tracked
+    (signal,) = weigh_subjects(search, tracked["study"], night, np.array([THE_STUDY.code]))
+    track = track_of(tracked["study"], channel)
+    story = tell_story(track, likeliest_stretch(track, signal.end, one_sided=False), one_sided=False)
+    tracks = {each.kind: track_of(tracked[each.kind], channel) for each in search.days}
+    moves = {kind: weigh_moves(each, 0, story, night, each.members, is_a_step=True) for kind, each in tracks.items()}
+    stayed = {kind: each.stayed(story.direction) for kind, each in moves.items()}
+    if any(2 * stayed[kind].sum() >= max(each.compared.sum(), 1) for kind, each in moves.items()):
+        return None
+    if not _is_most(tracks["evaluator"], moves["evaluator"], story.direction, story, night):
+        return None
+    moved = moves["evaluator"].clearly(story.direction)
+    moved[[code for kind, code in absorbed if kind == "evaluator"]] = True
+    crowd = Crowd(np.flatnonzero(moved).tolist(), np.flatnonzero(stayed["evaluator"] & ~moved).tolist(), absorbed)
+    story = replace(story, earliest_onset=min([story.earliest_onset or 0, *(each.story.began for each in alike)]))
+    return Suspect(_trimmed(search, signal, channel), merit, None, channel, story, crowd=crowd)
+
+
+def _main_baseline(search: Search[Any], subject: SubjectCode, story: Story, night: int) -> SubjectCode | None:
+    """The colleague who made most of the other visits of the subject's participants, if that is many of them."""
+    if not search.model.is_crossed or subject.kind != "evaluator":
+        return None
+    visits, own = search.model.visits, search.model.visits.of(subject)
+    theirs = np.isin(visits.participant, visits.participant[own & _during(visits, story, night)]) & ~own
+    counts = np.bincount(visits.evaluator, theirs & (visits.night <= night))
+    return SubjectCode("evaluator", int(counts.argmax())) if counts.max() > _INFLUENTIAL * counts.sum() else None
+
+
+def _during(visits: Visits, story: Story, night: int) -> Mask:
+    first, last = story.nights(night)
+    return (visits.night >= first) & (visits.night <= last)
+
+
+def person_or_device(search: Search[Each], suspect: Suspect[Each], night: int) -> Follows | None:
+    if not search.model.visits.names["device"] or suspect.subject.kind not in HAVE_COLLEAGUES:
+        return None
+    scene = _set_scene(search, suspect.signal.tracks[0], Subjects(), suspect.channel, suspect.story, night)
+    return _person_or_device(scene, suspect.subject, suspect.story.direction)[1]
+
+
+def _person_device_or_site(
+    search: Search[Each],
+    tracked: Tracks[Each],
+    apart: Subjects,
+    subject: SubjectCode,
+    channel: Each,
+    story: Story,
+    night: int,
 ) -> tuple[SubjectCode | None, Follows | None]:
     """None while the data cannot yet say."""
-    (channel, story), subject = _grounds(search, signal), signal.subject
-    scene, direction = _set_scene(search, apart, channel, signal, story, night), story.direction
+    if not search.model.visits.names["device"] and "site" not in tracked:
+        return subject, None
+    scene, direction = _set_scene(search, tracked[subject.kind][0], apart, channel, story, night), story.direction
 
     def can_answer(rival: SubjectCode) -> bool:
         options, made = search.model.options, np.count_nonzero(scene.during & scene.visits.of(rival))
@@ -170,37 +315,30 @@ def _answer(
             return False
         return bool(testable(tracked[rival.kind][0].days, night, options)[rival.code])
 
-    def rival_of(kind: Kind) -> tuple[SubjectCode | None, float]:
+    def rival_of(kind: SubjectKind) -> tuple[SubjectCode | None, float]:
         return _best_rival(scene, kind, subject, direction) if kind in tracked else (None, np.inf)
 
-    follows = None
     if subject.kind == "site":
-        if rival_of("evaluator")[1] < 0 or rival_of("device")[1] < -LEAD:
-            return None, None
-    else:
-        culprit, follows = _person_or_device(scene, subject, direction)
-        site, lead = (None, np.inf) if story.is_always else rival_of("site")
-        if site and can_answer(site) and lead < LEAD:
-            return (site if lead < 0 or subject.kind == "device" else None), None
-        if culprit != subject and can_answer(culprit):
-            return culprit, follows
-    return _unless_an_echo(search, apart, channel, signal, story, scene, night), follows
+        return (None if rival_of("evaluator")[1] < 0 or rival_of("device")[1] < -LEAD else subject), None
+    culprit, follows = _person_or_device(scene, subject, direction)
+    site, lead = (None, np.inf) if story.is_always else rival_of("site")
+    if site and can_answer(site) and lead < LEAD:
+        return (site if lead < 0 or subject.kind == "device" else None), None
+    return (culprit if can_answer(culprit) else subject), follows
 
 
 def _set_scene(
-    search: Search[Each], apart: Subjects, channel: Each, signal: Signal[Each], story: Story, night: int
+    search: Search[Each], track: Track[Each], apart: Subjects, channel: Each, story: Story, night: int
 ) -> Scene:
-    model, days = signal.tracks[0].model, signal.tracks[0].days
+    model, days = track.model, track.days
     visits, raw = model.visits, search.scorer(model, [channel])[0]
-    usual = ~visits.of_any(apart) & (visits.night <= night)
-    first = 0 if story.is_always else days.night[story.first]
-    last = night if story.is_always or story.until is None else story.until
-    during = usual & (visits.night >= first) & (visits.night <= last)
+    usual = ~visits.of_any(apart) & (visits.night <= night) & ~left_out(days, story)[days.of_visit.codes]
+    during = usual & (story.is_always | _during(visits, story, night))
     past, weights = usual & ~during, raw.weights[0]
-    weighted = less_periods(raw, visits, arrange_periods(visits, model.against, usual)).weighted[0]
+    weighted = less_periods(raw, visits, arrange_periods(visits, model.against, usual))[0].weighted[0]
     site = visits.codes["site"] + 1  # a site's level was taken from all its visits, the stretch's too
     levels = ratio(*sums(site, np.array([weighted, weights]) * past, len(visits.names["site"]) + 1))
-    return Scene(visits, during, past, weighted - weights * levels[site], weights, raw.weighted[0])
+    return Scene(visits, during, past, weighted - weights * levels[site], weights)
 
 
 def _person_or_device(scene: Scene, suspect: SubjectCode, direction: int) -> tuple[SubjectCode, Follows | None]:
@@ -215,12 +353,14 @@ def _person_or_device(scene: Scene, suspect: SubjectCode, direction: int) -> tup
     return (device if is_widely_used and for_device > 0 else person), "inseparable"
 
 
-def _best_rival(scene: Scene, kind: Kind, suspect: SubjectCode, direction: int) -> tuple[SubjectCode | None, float]:
+def _best_rival(
+    scene: Scene, kind: SubjectKind, suspect: SubjectCode, direction: int
+) -> tuple[SubjectCode | None, float]:
     """Of the subjects who share visits with the suspect, the one who stands out most in the same direction.
 
     Also the suspect's lead: twice the log likelihood ratio of a shift in their visits to one in the rival's.
     """
-    codes = scene.visits.codes[kind]
+    codes = scene.visits.codes_of(kind)
     rivals = np.unique(codes[scene.during & scene.visits.of(suspect) & (codes >= 0) & (scene.weights > 0)])
     if not len(rivals):
         return None, np.inf
@@ -228,82 +368,23 @@ def _best_rival(scene: Scene, kind: Kind, suspect: SubjectCode, direction: int) 
     return SubjectCode(kind, int(rivals[theirs.argmax()])), float(max(own, 0) ** 2 - max(theirs.max(), 0) ** 2)
 
 
-def _totals(scene: Scene, kind: Kind, weighted: Floats, chosen: Mask) -> Floats:
+def _totals(scene: Scene, kind: SubjectKind, weighted: Floats, chosen: Mask) -> Floats:
     """(2, subjects): of the weighted and the weights."""
     rows = np.array([weighted, scene.weights]) * chosen
-    return sums(scene.visits.codes[kind] + 1, rows, len(scene.visits.names[kind]) + 1)[:, 1:]
+    return sums(scene.visits.codes_of(kind) + 1, rows, len(scene.visits.names_of(kind)) + 1)[:, 1:]
 
 
-def _deviates(scene: Scene, kind: Kind) -> Floats:
+def _deviates(scene: Scene, kind: SubjectKind) -> Floats:
     """How far each subject has moved from their own other nights, against all the others, as a normal deviate.
 
     A site has moved as far as its evaluators have, and not by which of them worked more.
     """
-    by: Kind = "evaluator" if kind == "site" else kind
+    by: SubjectKind = "evaluator" if kind == "site" else kind
     past_weighted, past_weights = _totals(scene, by, scene.weighted, scene.past)
     levels = np.append(
         shrunk(ratio(past_weighted, past_weights), past_weights), 0
     )  # the last for visits that name none
-    moved = scene.weighted - scene.weights * levels[scene.visits.codes[by]]
+    moved = scene.weighted - scene.weights * levels[scene.visits.codes_of(by)]
     (weighted, weights), total = _totals(scene, kind, moved, scene.during), scene.weights @ scene.during
     excess = weighted - weights * ratio(moved @ scene.during, total)
     return ratio(excess, np.sqrt(np.maximum(weights * (1 - ratio(weights, total)), 0)))
-
-
-def _unless_an_echo(
-    search: Search[Each], apart: Subjects, channel: Each, signal: Signal[Each], story: Story, scene: Scene, night: int
-) -> SubjectCode | None:
-    """The signal has to survive any one influential colleague's absence. Of only two, the one who moved answers."""
-    (kind, code), track = signal.subject, track_of(signal.tracks, channel)
-    weighted, weights = _totals(scene, kind, scene.weighted, scene.during)
-    others = (weights > 0) & (np.arange(len(weights)) != code)
-    if story.is_always:
-        homes, unlike = track.days.homes, from_the_others(track, night, compared_on(track, night))
-        others &= (homes.has_no_home[code] | (homes.sites.codes == homes.sites.codes[code]))[:-1] & track.members[:-1]
-        weighted, weights = (unlike.mean / unlike.variance)[:-1, 0], 1 / unlike.variance[:-1, 0]
-    if others.sum() == 1 and (story.is_always or kind != "evaluator"):
-        rival = SubjectCode(kind, int(others.argmax()))
-        return signal.subject if search.one_sided else _which_has_moved(scene, track, story, signal.subject, rival)
-
-    weights = weights * others
-    opposition = (weights * ratio(weighted @ others, weights.sum()) - weighted) * story.direction
-    is_influential = weights > _INFLUENTIAL * weights.sum()
-    colleagues = set()
-    if is_influential.any() and kind == "evaluator":
-        colleagues.add(int(np.where(is_influential, opposition, -np.inf).argmax()))
-    for colleague in colleagues | _main_baseline(search, scene, signal.subject):
-        (without,) = track_some(search, apart | {SubjectCode(kind, colleague)}, [channel])[kind]
-        if not _survives(without, code, story, night):
-            return None
-    return signal.subject
-
-
-def _which_has_moved(
-    scene: Scene, track: Track[Any], story: Story, suspect: SubjectCode, rival: SubjectCode
-) -> SubjectCode:
-    """Further from their own past or, for a constant difference, from the study as a whole."""
-    levels = site_levels(track)[scene.visits.codes["site"] + 1]
-    now = _totals(scene, suspect.kind, scene.raw_weighted + scene.weights * levels * story.is_always, scene.during)
-    moved = np.abs(ratio(*now) - ratio(*_totals(scene, suspect.kind, scene.raw_weighted, scene.past)))
-    return suspect if moved[suspect.code] >= moved[rival.code] else rival
-
-
-def _main_baseline(search: Search[Any], scene: Scene, subject: SubjectCode) -> set[int]:
-    """The colleague who made most of the other visits of the subject's participants, if that is many of them."""
-    if not search.model.is_crossed or subject.kind != "evaluator":
-        return set()
-    visits, own = scene.visits, scene.visits.of(subject)
-    theirs = np.isin(visits.participant, visits.participant[own & scene.during]) & ~own & (scene.during | scene.past)
-    counts = np.bincount(visits.evaluator, theirs)
-    return {int(counts.argmax())} if counts.max() > _INFLUENTIAL * counts.sum() else set()
-
-
-def _survives(track: Track[Any], code: int, story: Story, night: int) -> bool:
-    if story.is_always:
-        contrast, at = from_the_others(track, night, compared_on(track, night) & track.members[:, None]), code
-    else:
-        contrast, at = against_the_rest(track, story.stretch), 0
-    # The spread is left out: with a colleague fewer, too little is known of it.
-    variance = contrast.variance[at, 0] - story.is_always * track.series.spread.item() ** 2
-    deviate = contrast.mean[at, 0] * story.direction / np.sqrt(variance)
-    return bool(deviate > np.sqrt(_SURVIVES[track.model.options.nightly]))

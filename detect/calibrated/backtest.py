@@ -5,6 +5,7 @@ series, and a night is judged only if somebody's odds come near the threshold.
 """
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -14,11 +15,11 @@ import numpy as np
 from evalqc.detect.arrays import Mask, stable_order
 from evalqc.detect.calibrated.days import testable
 from evalqc.detect.calibrated.finding import ShiftFlag
-from evalqc.detect.calibrated.rule import Judgement, Rule, judge, rule_under
+from evalqc.detect.calibrated.rule import Judgement, RuleInForce, judge, rule_under
 from evalqc.detect.calibrated.scores.model import fit_model
 from evalqc.detect.calibrated.search import Search, is_entangled, odds_of, threshold_of
 from evalqc.detect.calibrated.series import Track
-from evalqc.detect.calibrated.visits import SubjectCode, Subjects, Visits, refit_nights
+from evalqc.detect.calibrated.visits import THE_STUDY, SubjectCode, Subjects, Visits, refit_nights
 from evalqc.detect.options import Options
 from evalqc.detect.paper.stepwise import MIN_EVALUATORS
 from evalqc.detect.untestable import UntestableError
@@ -40,9 +41,15 @@ class JudgedNight(NamedTuple):
     flags: list[FirstFlag]
 
 
+@dataclass
+class _Memory:
+    known: Subjects = frozenset()  # who has been flagged
+    is_unsettled: bool = False  # others have moved with them, and could be flagged on any night
+
+
 def judge_nights(visits: Visits, options: Options, start: int = 0) -> Iterator[JudgedNight]:
     """From the night `start`, or the first on which anybody could be tested."""
-    known: set[SubjectCode] = set()
+    memory = _Memory()
     start = max(start, _first_testable_night(visits, options))
     for refit, after in pairwise([*refit_nights(visits), len(visits.dates)]):
         nights = range(max(refit, start), after)
@@ -51,7 +58,7 @@ def judge_nights(visits: Visits, options: Options, start: int = 0) -> Iterator[J
         except UntestableError:
             model = None
         if model and model.shapes:
-            yield from _between_refits(rule_under(model, _REMEMBERED), nights, known)
+            yield from _between_refits(rule_under(model, _REMEMBERED), nights, memory)
         else:
             yield from (JudgedNight(night, False, []) for night in nights)
 
@@ -62,14 +69,15 @@ def detector_of(fault: ShiftFlag) -> str:
     return "cumulative" if not fault.story or fault.story.is_always else "recent"
 
 
-def _between_refits(rule: Rule, nights: range, known: set[SubjectCode]) -> Iterator[JudgedNight]:
-    """`known` are those who have been flagged, and gains the new ones."""
+def _between_refits(rule: RuleInForce, nights: range, memory: _Memory) -> Iterator[JudgedNight]:
     notable = lru_cache(2)(lambda search, known: _notable_nights(search, known, nights))
     for night in nights:
-        new, before = list[FirstFlag](), frozenset(known)
-        if notable(rule.shifts, before)[night] or notable(rule.patterns, before)[night]:
-            new = [flag for flag in _first_flags(judge(rule, night, before)) if flag.subject not in known]
-        known.update(flag.subject for flag in new)
+        new, known = list[FirstFlag](), memory.known
+        if memory.is_unsettled or notable(rule.shifts, known)[night] or notable(rule.patterns, known)[night]:
+            judgement = judge(rule, night, known)
+            new = [flag for flag in _first_flags(judgement) if flag.subject not in known]
+            memory.known |= {flag.subject for flag in new}
+            memory.is_unsettled = bool(judgement.inquiry.companions - memory.known) and THE_STUDY not in memory.known
         yield JudgedNight(night, bool(testable(rule.shifts.days[0], night, rule.shifts.model.options).any()), new)
 
 
@@ -77,8 +85,8 @@ def _first_flags(judgement: Judgement) -> list[FirstFlag]:
     """One for each subject: the first pattern that has more merit than their shift, or else the shift."""
     flags, merits = dict[SubjectCode, FirstFlag](), dict[SubjectCode, float]()
     for fault in judgement.shifts:
-        flags[fault.subject] = FirstFlag(fault.subject, detector_of(fault), _only(fault.sizes))
-        merits[fault.subject] = fault.suspect.merit if fault.suspect else 0
+        flags.setdefault(fault.subject, FirstFlag(fault.subject, detector_of(fault), _only(fault.sizes)))
+        merits.setdefault(fault.subject, fault.suspect.merit if fault.suspect else 0)
     for flag in judgement.patterns:
         if flag.merit > merits.get(flag.subject, 0):
             flags[flag.subject] = FirstFlag(flag.subject, flag.feature.pattern, _only(flag.feature.outcomes))
@@ -98,10 +106,11 @@ def _notable_nights(search: Search[Any], known: Subjects, nights: range) -> Mask
     notable = np.zeros(nights.stop, dtype=bool)
     if not search.channels:
         return notable
-    for apart in [Subjects(), known] if known and is_entangled(search, known) else [Subjects()]:
+    for apart in [Subjects(), some] if (some := known - {THE_STUDY}) and is_entangled(search, some) else [Subjects()]:
         for kind, tracks in search.track(frozenset(each for each in apart if each.kind in search.kinds)).items():
             passed = [] if len(search.days) > 1 and not apart else [code for each, code in known if each == kind]
-            notable |= _nights_near(search, tracks, passed, nights)
+            if kind != "study" or THE_STUDY not in known:
+                notable |= _nights_near(search, tracks, passed, nights)
     return notable
 
 

@@ -10,12 +10,13 @@ import numpy as np
 
 from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, combined, is_first, ratio, running_sums
 from evalqc.detect.calibrated.scores.covariates import Covariates
-from evalqc.detect.calibrated.visits import MAIN_SHARE, Sequences, Visits
+from evalqc.detect.calibrated.visits import MAIN_SHARE, Sequences, SubjectKind, Visits
 from evalqc.detect.options import Options
 from evalqc.detect.paper.stepwise import MIN_EVALUATORS
-from evalqc.study.subject import Kind
 
-_LEAST_SUBJECTS = {"evaluator": MIN_EVALUATORS, "device": 2, "site": 2}
+HAVE_COLLEAGUES = ("evaluator", "device")  # sites differ for good reasons, and are tested for change only
+
+_LEAST_SUBJECTS = {"evaluator": MIN_EVALUATORS, "device": 2, "site": 2, "study": 1}
 _LEAST_FOR_RANDOM = 5  # among fewer, one outlier cannot be told from a wide spread
 _MOST_LEVERAGE = 1.0  # past this the adjustment is less certain than a single participant
 
@@ -55,7 +56,7 @@ class Homes:
 
 @dataclass(frozen=True, kw_only=True)
 class WorkingDays:
-    kind: Kind
+    kind: SubjectKind
     of_visit: Grouping
     subject_of_visit: Grouping
     batches: Batches
@@ -90,9 +91,9 @@ class WorkingDays:
         return self.opening[:-1] + np.bincount(self.subject[self.night <= night], minlength=self.count)
 
 
-def arrange_days(visits: Visits, covariates: Covariates, kind: Kind) -> WorkingDays:
-    fitted, count, nights = covariates.fitted, len(visits.names[kind]) + 1, len(visits.dates)
-    code = np.where(visits.codes[kind] < 0, count - 1, visits.codes[kind])
+def arrange_days(visits: Visits, covariates: Covariates, kind: SubjectKind) -> WorkingDays:
+    fitted, count, nights = covariates.fitted, len(visits.names_of(kind)) + 1, len(visits.dates)
+    code = visits.codes_of(kind) % count  # -1 becomes the extra one
     keys, day = np.unique(code * nights + visits.night, return_inverse=True)
     (subject, night), of_visit = np.divmod(keys, nights), Grouping(day, len(keys))
     opening, pairs = np.searchsorted(subject, np.arange(count + 1)), visits.pairs(kind)
@@ -114,7 +115,8 @@ def arrange_days(visits: Visits, covariates: Covariates, kind: Kind) -> WorkingD
         visits_before=np.append(0, np.cumsum(np.bincount(day))),
         participants=_so_far(of_visit.sum(is_first(pairs)[None])[0], opening).astype(np.intp),
         leverage=((covariates.error_root @ unusual) ** 2).sum(axis=0),
-        is_separable=(((covariates.within_root @ unusual) ** 2).sum(axis=0) <= _MOST_LEVERAGE) | (kind == "site"),
+        is_separable=(((covariates.within_root @ unusual) ** 2).sum(axis=0) <= _MOST_LEVERAGE)
+        | (kind not in HAVE_COLLEAGUES),
         opening=opening,
         homes=homes,
         concentration=(staff**2).sum(axis=1),
@@ -123,8 +125,10 @@ def arrange_days(visits: Visits, covariates: Covariates, kind: Kind) -> WorkingD
     )
 
 
-def subjects_needed(kind: Kind, options: Options) -> int:
-    return _LEAST_FOR_RANDOM if options.spread_in_force == "random" and kind != "site" else _LEAST_SUBJECTS[kind]
+def subjects_needed(kind: SubjectKind, options: Options) -> int:
+    return (
+        _LEAST_FOR_RANDOM if options.spread_in_force == "random" and kind in HAVE_COLLEAGUES else _LEAST_SUBJECTS[kind]
+    )
 
 
 def testable(days: WorkingDays, night: int, options: Options) -> Mask:
@@ -135,9 +139,9 @@ def testable(days: WorkingDays, night: int, options: Options) -> Mask:
     return is_ready & days.is_distinct & (is_ready.sum() >= subjects_needed(days.kind, options))
 
 
-def _find_homes(visits: Visits, code: Codes, count: int, fitted: int, kind: Kind) -> Homes:
+def _find_homes(visits: Visits, code: Codes, count: int, fitted: int, kind: SubjectKind) -> Homes:
     """As of the refit, or else where they first worked."""
-    if kind == "site" or not visits.names["site"]:
+    if kind not in HAVE_COLLEAGUES or not visits.names["site"]:
         return Homes.of_none(count)
     width, known = len(visits.names["site"]) + 2, is_first(code)
     known[:fitted] = True

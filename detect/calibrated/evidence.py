@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evalqc.detect.arrays import Codes, Floats, ratio
+from evalqc.detect.calibrated.days import HAVE_COLLEAGUES
 from evalqc.detect.calibrated.series import Track, between
 from evalqc.detect.calibrated.thresholds import timing_of, visits_at_risk
 from evalqc.detect.families import EMPTY, Sums
@@ -63,7 +64,7 @@ def against_the_rest(track: Track[Any], stretches: Stretches, *, is_decision: bo
     (first, stop, end), series, days = stretches, track.series, track.days
     subject, inside = days.subject[first], between(series.sums, first, stop)
     offset, unknown = series.centres[subject], offset_variance(track, end, series.centre_variances[subject])
-    if not (is_decision and track.model.options.spread_in_force == "random" and days.kind != "site"):
+    if not (is_decision and track.model.options.spread_in_force == "random" and days.kind in HAVE_COLLEAGUES):
         distance, variance = track.family.estimate(other_days(track, stretches, inside), 0, offset)
         learned = unknown / (unknown + variance * series.noise[end - 1])
         offset, unknown = offset + learned * distance, (1 - learned) * unknown
@@ -72,7 +73,7 @@ def against_the_rest(track: Track[Any], stretches: Stretches, *, is_decision: bo
         inside.weights if series.offset_weights is None else series.offset_weights[stop] - series.offset_weights[first]
     )
     others = between(series.everyone, days.night[first], days.night[stop - 1] + 1)
-    is_member = track.members[subject, None]
+    is_member = track.members[subject, None] & (days.kind != "study")
     inverse = 1 / np.maximum(others.weights - is_member * inside.weights, EMPTY)
     level = (others.weighted - is_member * (inside.weighted - shown * series.levels[subject])) * inverse
     if series.offset_weights is not None:

@@ -2,26 +2,27 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from typing import Generic, NamedTuple
 
 import numpy as np
 
 from evalqc.detect.arrays import Codes, Floats
-from evalqc.detect.calibrated.days import WorkingDays, testable
+from evalqc.detect.calibrated.days import HAVE_COLLEAGUES, WorkingDays, arrange_days, testable
 from evalqc.detect.calibrated.evidence import find_odds
 from evalqc.detect.calibrated.scores.model import Model, without_baselines_of
 from evalqc.detect.calibrated.series import Each, Scorer, Track, only, track_channels
 from evalqc.detect.calibrated.steps import Step, selected, take_steps
 from evalqc.detect.calibrated.thresholds import odds_threshold, subject_share
-from evalqc.detect.calibrated.visits import SubjectCode, Subjects
+from evalqc.detect.calibrated.visits import SubjectCode, SubjectKind, Subjects
+from evalqc.detect.calibrated.whole_study import study_odds, study_track
 from evalqc.detect.sidak import sidak
 from evalqc.study.subject import Kind
 
 _SMALL_PART = 0.1  # a subject with less than this share of the visits hardly moves the others' reference
 
-Tracks = dict[Kind, list[Track[Each]]]
+Tracks = dict[SubjectKind, list[Track[Each]]]
 Selections = dict[SubjectCode, dict[Each, Step]]
 
 
@@ -37,6 +38,10 @@ class Search(Generic[Each]):
     remembered: int = 0  # how many sets of all its tracks are kept, besides the one with nobody set apart
     _all: dict[Subjects, Tracks[Each]] = field(default_factory=dict, init=False, repr=False)
     _some: dict[Subjects, Tracks[Each]] = field(default_factory=dict, init=False, repr=False)
+
+    def share_of(self, kind: SubjectKind) -> float:
+        """Of the odds' prior."""
+        return subject_share(kind, [each.kind for each in (*self.days, self.study) if each])
 
     def counts(self, channel: Each, night: int) -> bool:
         """Whether the channel is tested on that night."""
@@ -57,9 +62,15 @@ class Search(Generic[Each]):
             self._some[apart] = track_some(self, apart, channels)
         return self._some[apart]
 
+    @cached_property
+    def study(self) -> WorkingDays | None:
+        """The whole study is tested for shifts, where there are dates to show a change."""
+        model = self.model
+        return arrange_days(model.visits, model.covariates, "study") if model.refit and not self.one_sided else None
+
     @property
     def kinds(self) -> list[Kind]:
-        return [each.kind for each in self.days]
+        return [each.kind for each in self.days if each.kind != "study"]
 
 
 class Signal(NamedTuple, Generic[Each]):
@@ -69,7 +80,6 @@ class Signal(NamedTuple, Generic[Each]):
     odds: dict[Each, float]  # by channel
     threshold: float
     steps: dict[Each, Step]  # those that selected the subject
-    settled: Each | None = None  # the channel of the fault, where it is not the one with the largest odds
 
     @property
     def merit(self) -> float:
@@ -81,11 +91,14 @@ class Signal(NamedTuple, Generic[Each]):
 
     @property
     def likeliest(self) -> Each:
-        return self.settled or max(self.odds, key=self.odds.__getitem__)
+        return max(self.odds, key=self.odds.__getitem__)
 
 
 def track_some(search: Search[Each], apart: Subjects, channels: Sequence[Each]) -> Tracks[Each]:
-    return track_channels(without_baselines_of(search.model, apart), channels, search.scorer, search.days, apart)
+    tracked = track_channels(without_baselines_of(search.model, apart), channels, search.scorer, search.days, apart)
+    if days := search.study:
+        tracked["study"] = [study_track(track, days) for track in tracked["evaluator"]]
+    return tracked
 
 
 def track_of(tracks: Sequence[Track[Each]], channel: Each) -> Track[Each]:
@@ -94,8 +107,11 @@ def track_of(tracks: Sequence[Track[Each]], channel: Each) -> Track[Each]:
 
 def odds_of(search: Search[Each], tracks: Sequence[Track[Each]], ends: Codes, *, with_episodes: bool = True) -> Floats:
     """(ends, the tracks' channels in turn)."""
-    odds = [find_odds(each, ends, one_sided=search.one_sided, with_episodes=with_episodes) for each in tracks]
-    return subject_share(tracks[0].days.kind, search.kinds) * np.hstack(odds)
+    kind = tracks[0].days.kind
+    find = (
+        study_odds if kind == "study" else partial(find_odds, one_sided=search.one_sided, with_episodes=with_episodes)
+    )
+    return search.share_of(kind) * np.hstack([find(each, ends) for each in tracks])
 
 
 def threshold_of(search: Search[Each], tracks: Sequence[Track[Each]]) -> float:
@@ -117,25 +133,30 @@ def weigh_subjects(search: Search[Each], tracks: Sequence[Track[Each]], night: i
     ]
 
 
-def stepwise_alpha(search: Search[Each], channel: Each, kind: Kind) -> float:
-    return search.stepwise[channel] * subject_share(kind, [each for each in search.kinds if each != "site"])
+def stepwise_alpha(search: Search[Each], channel: Each, kind: SubjectKind) -> float:
+    return search.stepwise[channel] * subject_share(kind, [each for each in search.kinds if each in HAVE_COLLEAGUES])
 
 
 def find_steps(search: Search[Each], tracked: Tracks[Each], night: int) -> Selections[Each]:
-    """Whom the stepwise test selects, in which channels. Sites differ for good reasons, and are not put to it."""
+    """Whom the stepwise test selects, in which channels."""
     found: Selections[Each] = {}
-    for kind, channel in product(tracked.keys() - {"site"}, search.stepwise):
+    for kind, channel in product(tracked.keys() & {*HAVE_COLLEAGUES}, search.stepwise):
         threshold = partial(sidak, alpha=stepwise_alpha(search, channel, kind))
         for step in selected(take_steps(track_of(tracked[kind], channel), night, threshold)):
             found.setdefault(SubjectCode(kind, step.subject), {})[channel] = step
     return found
 
 
-def weigh_everyone(search: Search[Each], tracked: Tracks[Each], night: int) -> list[Signal[Each]]:
-    """Of all who are testable and not set apart; strongest first."""
+def weigh_everyone(
+    search: Search[Each], tracked: Tracks[Each], night: int, also: Subjects = frozenset()
+) -> list[Signal[Each]]:
+    """Of all who are testable, and not set apart or `also` wanted; strongest first."""
     signals, steps = list[Signal[Each]](), find_steps(search, tracked, night)
-    for tracks in tracked.values():
-        codes = np.flatnonzero(testable(tracks[0].days, night, search.model.options) & tracks[0].members)
+    for kind, tracks in tracked.items():
+        wanted = tracks[0].members | np.isin(
+            np.arange(tracks[0].days.count), [code for each, code in also if each == kind]
+        )
+        codes = np.flatnonzero(testable(tracks[0].days, night, search.model.options) & wanted)
         signals += weigh_subjects(search, tracks, night, codes) if len(codes) else ()
     return strongest_first(signal._replace(steps=steps.get(signal.subject, {})) for signal in signals)
 

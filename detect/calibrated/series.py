@@ -12,11 +12,10 @@ from evalqc.detect.calibrated.days import WorkingDays
 from evalqc.detect.calibrated.scores.bounds import ScoreCurve, Scores
 from evalqc.detect.calibrated.scores.model import Model
 from evalqc.detect.calibrated.spread import estimate_offsets
-from evalqc.detect.calibrated.visits import Subjects, Visits
+from evalqc.detect.calibrated.visits import SubjectKind, Subjects, Visits
 from evalqc.detect.calibrated.weights import arrange_periods, less_periods, weigh_days
 from evalqc.detect.families import Family, Sums
 from evalqc.study.parts import by_visits
-from evalqc.study.subject import Kind
 
 _TURNOVER = 0.4  # of what a device's or a site's level would move by if all its users were new
 
@@ -46,6 +45,7 @@ class Series(NamedTuple):
     offset_weights: Floats | None  # of s w
     # Over the members' days before each night, less each member's `level`:
     everyone: Sums
+    period: Floats  # by night: the mean score that was taken off
     # By day:
     noise: NDArray[np.float32]  # N
     # By subject, as of the refit:
@@ -83,9 +83,9 @@ class Track(Generic[Each]):
 
 def track_channels(
     model: Model, channels: Sequence[Each], scorer: Scorer[Each], days: Sequence[WorkingDays], apart: Subjects
-) -> dict[Kind, list[Track[Each]]]:
+) -> dict[SubjectKind, list[Track[Each]]]:
     """The subjects who are set `apart` are nobody's reference or period. The evaluators' `days` have to come first."""
-    visits, tracks = model.visits, dict[Kind, list[Track[Each]]]({each.kind: [] for each in days})
+    visits, tracks = model.visits, dict[SubjectKind, list[Track[Each]]]({each.kind: [] for each in days})
     periods = arrange_periods(visits, model.against, ~visits.of_any(apart))
     members = [
         ~np.isin(np.arange(each.count), [each.count - 1, *(code for kind, code in apart if kind == each.kind)])
@@ -97,9 +97,9 @@ def track_channels(
 
         def compute(rows: slice, chosen: list[Each] = chosen) -> tuple[tuple[Series, ...], tuple[ScoreCurve, ...]]:
             scores, curves = scorer(model, chosen[rows])
-            scores, found = less_periods(scores, visits, periods), list[Series]()
+            (scores, period), found = less_periods(scores, visits, periods), list[Series]()
             for each in zip(days, members, counted, strict=True):
-                found.append(add_up(scores, chosen[0].family, model, *each, found[0].spread if found else 0.0))
+                found.append(add_up(scores, period, chosen[0].family, model, *each, found[0].spread if found else 0.0))
             return tuple(found), tuple(ScoreCurve._make(field.T for field in curve) for curve in curves)
 
         found, curves = by_visits(compute, (len(visits), len(chosen)))
@@ -112,6 +112,7 @@ def track_channels(
 
 def add_up(
     scores: Scores,
+    period: Floats,
     family: Family,
     model: Model,
     days: WorkingDays,
@@ -124,7 +125,7 @@ def add_up(
         by_visit = {name: getattr(scores, name) for name in Sums._fields}
         scores = scores._replace(**{name: each * counted for name, each in by_visit.items() if each is not None})
     daily, offset_sums, shown, noise, variances = weigh_days(scores, family, days, members, model.options)
-    sums, offset_sums = _running_sums(daily), offset_sums and _running_sums(offset_sums)
+    sums, offset_sums = running_sums_of(daily), offset_sums and running_sums_of(offset_sums)
     seen = between(offset_sums or sums, days.opening[:-1], days.fitted_stop)
     offsets = estimate_offsets(_transposed(seen), scores, family, days, members, model.options)
 
@@ -136,7 +137,8 @@ def add_up(
         sums=sums,
         offset_sums=offset_sums,
         offset_weights=None if offset_sums is None else _running(shown),
-        everyone=_running_sums(everyone),
+        everyone=running_sums_of(everyone),
+        period=period.T,
         noise=np.ascontiguousarray(noise.T),
         levels=offsets.levels.T,
         centres=offsets.centres.T,
@@ -158,6 +160,34 @@ def between(running: Sums, first: Codes, stop: Codes) -> Sums:
     return Sums._make(None if each is None else each[stop] - each[first] for each in running)
 
 
+def by_day(running: Sums) -> Sums:
+    return Sums._make(None if each is None else np.diff(each, axis=0) for each in running)
+
+
+def with_periods(track: Track[Any]) -> Sums:
+    """By day, with the period's mean put back."""
+    daily = by_day(track.series.sums)
+    period = daily.weights * track.series.period[track.days.night]
+    expected = None if daily.expected is None else daily.expected - period
+    return daily._replace(weighted=daily.weighted + period, expected=expected)
+
+
+def keeping(track: Track[Each], end: int, kept: Mask) -> Track[Each]:
+    """As if the subject had worked only on those of their days up to `end` that are `kept`. Others' sums are lost."""
+
+    def cut(running: Any) -> Any:
+        if isinstance(running, Sums):
+            return Sums._make(map(cut, running))
+        if running is None:
+            return None
+        first, sums = end - len(kept), np.zeros(running.shape)
+        sums[first + 1 : end + 1] = (np.diff(running[first : end + 1], axis=0) * kept[:, None]).cumsum(axis=0)
+        return sums
+
+    sums = {name: cut(getattr(track.series, name)) for name in ("sums", "offset_sums", "offset_weights")}
+    return replace(track, series=track.series._replace(**sums))
+
+
 def only(track: Track[Each], row: int) -> Track[Each]:
     """The track of one of its channels."""
 
@@ -173,7 +203,7 @@ def _transposed(sums: Sums) -> Sums:
     return Sums._make(None if each is None else each.T for each in sums)
 
 
-def _running_sums(by_day: Sums) -> Sums:
+def running_sums_of(by_day: Sums) -> Sums:
     return Sums._make(None if each is None else _running(each) for each in by_day)
 
 

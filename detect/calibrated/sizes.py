@@ -1,12 +1,14 @@
 """Shifts in the outcome's own units: what has to be taken off a subject's values for them to score like the others'."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import ndtri, stdtrit
 
 from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, distinct_members, ratio
-from evalqc.detect.calibrated.evidence import Contrast, against_the_rest
+from evalqc.detect.calibrated.evidence import Contrast
 from evalqc.detect.calibrated.scores import robust
 from evalqc.detect.calibrated.scores.baselines import PEERS
 from evalqc.detect.calibrated.scores.bounds import ScoreCurve
@@ -15,11 +17,13 @@ from evalqc.detect.calibrated.scores.model import slots_of
 from evalqc.detect.calibrated.scores.shapes import Shape
 from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.steps import compared_on, from_the_others
-from evalqc.detect.calibrated.story import Story
 from evalqc.detect.calibrated.visits import Sequences
-from evalqc.detect.families import Family
+from evalqc.detect.families import Family, Sums
+
+Parts = list[tuple[Deviates, ScoreCurve]]  # one for each stratum
 
 _ROUNDS = 8
+_RUNNING, _GROSS = 7, 1.5  # a median of so many visits, so many standard deviations out, shows a gross fault
 _NEARLY_LINEAR = 0.3  # a contrast below this, in standard deviations of one visit, is the shift itself
 
 
@@ -48,17 +52,6 @@ class Shift(NamedTuple):
     @property
     def deviate(self) -> float:
         return self.size / self.uncertainty if self.participants and self.error > 0 else 0.0
-
-
-def shifts_in(track: Track[Shape], story: Story, night: int) -> list[Shift]:
-    """For each channel: against the others, or against the subject's own other days if the story has any."""
-    day, subject = track.days.of_visit.codes, track.days.subject[story.first]
-    at = np.flatnonzero((day >= story.first) & (day < story.stop))
-    if story.is_always:
-        contrast = Contrast._make(field[[subject]] for field in contrast_since_start(track, night))
-    else:
-        contrast = against_the_rest(track, story.stretch, is_decision=False)
-    return measure_shifts(track, contrast, at, Grouping(0 * at, 1), is_always=story.is_always)[0]
 
 
 def contrast_since_start(track: Track[Shape], night: int) -> Contrast:
@@ -127,40 +120,79 @@ def _solve(
     Beyond the bound a score no longer says how far off it is, so the search begins at the median.
     """
     parts = deviates_of(track, at, rows)
-    weights, share = weights_of(parts), offset_shares(track, at, rows) if is_always else _shares_left(track, at, rows)
+    weights, share = weights_of(parts), offset_shares(track, at, rows) if is_always else shares_left(track, at, rows)
     counted = share if is_always else 1.0
-    own = sum(0 if each.own is None else curve.precision * each.gains**2 * each.own for each, curve in parts)
     totals, shown = groups.sum(weights * counted**2), groups.sum(weights * counted * share)
-    target = groups.sum(counted * (weighted_scores_of(parts, 0) + own)) - means * totals
-    parts = [
-        (each if each.own is None else each._replace(values=each.values + each.gains * each.own), curve)
-        for each, curve in parts
-    ]
-    estimates = ratio(sum(each.values * each.gains for each, _ in parts), sum(each.gains**2 for each, _ in parts))
+    weighted, own, estimates, parts = _with_own_medians(parts)
+    reference = ratio(groups.sum(counted * weighted), totals) - means
+    anchor = _anchor(reference, ratio(groups.sum(counted * own), totals), track.series.visit_variance.T[rows])
+    target = (reference - anchor) * totals
     row, visit = np.nonzero((weights > 0) & (share > 1 / 2))
     sizes = robust.medians_by(
         (estimates / np.maximum(share, 1 / 2))[row, visit], row * groups.size + groups.codes[visit], means.size
     ).reshape(means.shape)
     for _ in range(_ROUNDS):
         sizes += ratio(groups.sum(counted * weighted_scores_of(parts, groups.broadcast(sizes) * share)) - target, shown)
-    return sizes, np.maximum(ratio(shown, totals), 1e-3)
+    return sizes - ratio(anchor * totals, shown), np.maximum(ratio(shown, totals), 1e-3)
 
 
-def deviates_of(track: Track[Shape], at: Codes, rows: slice = slice(None)) -> list[tuple[Deviates, ScoreCurve]]:
-    """For each stratum."""
+def _with_own_medians(parts: Parts) -> tuple[Floats, Floats, Floats, Parts]:
+    """The weighted scores, and their evaluator's own median in them; with that put back, the estimates and deviates."""
+    own = np.sum([curve.precision * each.gains**2 * (0 if each.own is None else each.own) for each, curve in parts], 0)
+    whole = [
+        (each if each.own is None else each._replace(values=each.values + each.gains * each.own), curve)
+        for each, curve in parts
+    ]
+    estimates = ratio(sum(each.values * each.gains for each, _ in whole), sum(each.gains**2 for each, _ in whole))
+    return weighted_scores_of(parts, 0) + own, own, estimates, whole
+
+
+def _anchor(levels: Floats, own: Floats, variance: Floats) -> Floats:
+    """What scores at these levels are bounded about: zero or the evaluator's own median, unless both are far off."""
+    nearer = np.where(np.abs(levels - own) < np.abs(levels), own, 0)
+    return np.where((levels - nearer) ** 2 > _GROSS**2 * variance, levels, nearer)
+
+
+def unbounded(track: Track[Any], end: int, but: range = range(0)) -> Track[Any]:
+    """The bound blurs a gross step. So a subject's scores, `but` on those days, are bounded about a running median."""
+    series, day, opening = track.series, track.days.of_visit.codes, track.days.opening[track.days.subject[end - 1]]
+    at = np.flatnonzero((day >= opening) & (day < end) & ((day < but.start) | (day >= but.stop)))
+    if not track.curves or not len(at):
+        return track
+    before, own, estimates, parts = _with_own_medians(deviates_of(track, at))
+    weights, levels = weights_of(parts), np.zeros(estimates.shape)
+    for level, row, has in zip(levels, estimates, weights > 0, strict=True):
+        level[has] = median_filter(row[has], _RUNNING, mode="mirror") if has.sum() > _RUNNING // 2 else 0
+    levels, days = (
+        _anchor(levels, ratio(own, weights), series.visit_variance.T),
+        Grouping(day[at] - opening, end - opening),
+    )
+    gained = weighted_scores_of(parts, levels) + weights * levels - before
+    factors = ratio(np.diff(series.sums.weights[opening : end + 1], axis=0), days.sum(weights).T)
+
+    def added(sums: Sums, by_visit: Floats) -> Sums:
+        weighted = sums.weighted.copy()
+        weighted[opening + 1 : end + 1] += (days.sum(by_visit).T * factors).cumsum(axis=0)
+        return sums._replace(weighted=weighted)
+
+    offset_sums = series.offset_sums and added(series.offset_sums, gained * offset_shares(track, at))
+    return replace(track, series=series._replace(sums=added(series.sums, gained), offset_sums=offset_sums))
+
+
+def deviates_of(track: Track[Shape], at: Codes, rows: slice = slice(None)) -> Parts:
     strata = track.model.measured.strata if track.model.measured else ()
     slots = slots_of(track.model, track.channels[rows])
     curves = (ScoreCurve._make(field.T[rows] for field in curve) for curve in track.curves)
     return [(standardise(stratum, *slots, at), curve) for stratum, curve in zip(strata, curves, strict=True)]
 
 
-def weighted_scores_of(parts: list[tuple[Deviates, ScoreCurve]], less: Floats | float) -> Floats:
+def weighted_scores_of(parts: Parts, less: Floats | float) -> Floats:
     return np.sum(
         [curve.factor * each.gains * curve.apply(each.values - each.gains * less) for each, curve in parts], axis=0
     )
 
 
-def weights_of(parts: list[tuple[Deviates, ScoreCurve]]) -> Floats:
+def weights_of(parts: Parts) -> Floats:
     return np.sum([curve.precision * each.gains**2 for each, curve in parts], axis=0)
 
 
@@ -171,16 +203,22 @@ def offset_shares(track: Track[Shape], at: Codes, rows: slice = slice(None)) -> 
     )
 
 
-def _shares_left(track: Track[Shape], at: Codes, rows: slice) -> Floats:
-    """How much of a shift in the visits `at` is left in them, once their baselines are taken off."""
+def shares_left(track: Track[Shape], at: Codes, rows: slice = slice(None), shifted: Mask | None = None) -> Floats:
+    """How much of a shift is left in each of the visits `at`, once their baselines are taken off.
+
+    The shift is in all of them. In a track of one channel, each row of `shifted` may name some instead.
+    """
     departures, visits = track.model.measured and track.model.measured.departures, track.model.visits
-    if not departures or departures.shares is None or departures.offset_share is None or departures.against is None:
-        return _by_shape(track, None, at, rows)
-    sequences = Sequences(np.unique(visits.participant[at], return_inverse=True)[1], visits.night[at])
-    left = 1 - departures.shares[:, at] * sequences.earlier(departures.present[:, at])
-    return _by_shape(
-        track, np.where(departures.against[:, at] == PEERS, departures.offset_share[:, at], left), at, rows
+    shifts = np.ones((1, len(at))) if shifted is None else shifted.astype(np.float64)
+    if not track.curves or not departures or departures.shares is None or departures.against is None:
+        return shifts * _by_shape(track, None, at, rows) if track.curves else shifts
+    has_peers = departures.against[:, at] == PEERS
+    kept = _by_shape(track, np.where(has_peers, np.asarray(departures.offset_share)[:, at], 1), at, rows)
+    present, shares = (
+        _by_shape(track, each, at, rows) for each in (1.0 + 0 * has_peers, departures.shares[:, at] * ~has_peers)
     )
+    sequences = Sequences(np.unique(visits.participant[at], return_inverse=True)[1], visits.night[at])
+    return kept * shifts - shares * sequences.earlier(shifts * present)
 
 
 def _by_shape(track: Track[Shape], cells: Floats | None, at: Codes, rows: slice) -> Floats:
@@ -202,7 +240,7 @@ def _count_events(
 ) -> Shift:
     """The interval is the exact one of so many events as tell as much, widened by the doubt about the others."""
     family, events = track.family, track.model.events[shape.outcomes[0]]
-    seen, expected, trials = (float(each[at].sum()) for each in (events.seen, events.expected, events.trials))
+    seen, expected, trials = events.totals(at)
     if not trials:
         return Shift(0, np.nan, np.nan, (np.nan, np.nan))
     with np.errstate(divide="ignore", invalid="ignore"):

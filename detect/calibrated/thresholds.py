@@ -13,16 +13,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from evalqc.detect.arrays import Floats
-from evalqc.detect.calibrated.visits import Visits
+from evalqc.detect.calibrated.visits import SubjectKind, Visits
 from evalqc.detect.options import Options
-from evalqc.study.subject import Kind
 
 LEAST_FREEDOM = 3  # of an estimate of variance that anyone is judged by
 
 # Any shares keep the promise; these say only where power matters most.
 _PATTERN_SHARE = 0.12  # of a nightly study's alpha. In one look, patterns have an alpha of their own
 _STEPWISE_SHARE = 0.9  # of one look's alpha
-_SUBJECT_SHARES: dict[Kind, float] = {"evaluator": 0.7, "device": 0.25, "site": 0.1}
+_SUBJECT_SHARES: dict[SubjectKind, float] = {"evaluator": 0.7, "device": 0.25, "site": 0.1, "study": 0.025}
 
 _CALIBRATION = 0.25
 _LEAST_OVERSHOOT = 0.2  # nu where the evidence comes all at once, as in one look
@@ -59,7 +58,7 @@ def share_alpha(options: Options, *, is_stepwise_enough: bool) -> Budget:
     return Budget(alpha - stepwise, stepwise, alpha)
 
 
-def subject_share(kind: Kind, kinds: Collection[Kind]) -> float:
+def subject_share(kind: SubjectKind, kinds: Collection[SubjectKind]) -> float:
     return _SUBJECT_SHARES[kind] / sum(_SUBJECT_SHARES[each] for each in kinds)
 
 

@@ -7,13 +7,15 @@ without a date all fall on night 0. A slot is one outcome on one side, and a cel
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, combined, distinct_members, is_first, running_sums
-from evalqc.study.subject import Kind
+from evalqc.study.subject import WHOLE_STUDY, Kind
+
+SubjectKind = Kind | Literal["study"]
 
 KINDS: tuple[Kind, ...] = ("evaluator", "device", "site")
 LEAST_IN_GROUP = 5  # visits from which the level of a site, or of a visit number, is taken
@@ -26,11 +28,12 @@ _LONGEST_WAIT = np.timedelta64(90, "D")  # and at most this time passes
 
 
 class SubjectCode(NamedTuple):
-    kind: Kind
+    kind: SubjectKind
     code: int
 
 
 Subjects = frozenset[SubjectCode]
+THE_STUDY = SubjectCode("study", 0)
 
 
 class Repeats(NamedTuple):
@@ -130,11 +133,17 @@ class Visits:
         """How many visits had been made when that night ended."""
         return int(self.counts_before[night + 1])
 
+    def codes_of(self, kind: SubjectKind) -> Codes:
+        return np.zeros(len(self), dtype=np.intp) if kind == "study" else self.codes[kind]
+
+    def names_of(self, kind: SubjectKind) -> list[str]:
+        return [WHOLE_STUDY.name] if kind == "study" else self.names[kind]
+
     def name(self, subject: SubjectCode) -> str:
-        return self.names[subject.kind][subject.code]
+        return self.names_of(subject.kind)[subject.code]
 
     def of(self, subject: SubjectCode) -> Mask:
-        return self.codes[subject.kind] == subject.code
+        return self.codes_of(subject.kind) == subject.code
 
     def of_any(self, subjects: Collection[SubjectCode]) -> Mask:
         chosen = np.zeros(len(self), dtype=bool)
@@ -142,9 +151,9 @@ class Visits:
             chosen |= self.of(subject)
         return chosen
 
-    def pairs(self, kind: Kind) -> Codes:
+    def pairs(self, kind: SubjectKind) -> Codes:
         """A code for each participant with each subject, numbered in order of appearance."""
-        return combined(self.participant, self.codes[kind] + 1) if self.has_returns else np.arange(len(self))
+        return combined(self.participant, self.codes_of(kind) + 1) if self.has_returns else np.arange(len(self))
 
     def caseloads(self, chosen: Mask) -> Codes:
         """How many participants each evaluator has among these visits."""

@@ -22,7 +22,7 @@ _LEAST_EXPECTED = 0.25  # of a visit's expected events, however few its period h
 _LEAST_VARIANCE = 0.25  # the scores were scaled to about 1, and are not trusted to be much steadier than that
 _LEAST_EVENT_CORRELATION = 0.05  # rare events are too few to show it, yet come in batches
 # Times the usual one: a larger squared step between batches is a fault's beginning, and no scatter.
-_LARGEST_STEP = 10.0
+LARGEST_STEP = 10.0
 _STEP_FREEDOM = 2 / 3  # successive steps share a batch, so each tells less than a free one would
 _LEAST_FREEDOM = 8.0  # with only a few batches, the caution for their number would hide even a gross fault
 _PRIOR_BETWEEN, _PRIOR_STEPS = 0.4, 3.0  # omega^2 in variances of one visit, and as how many steps that counts
@@ -35,6 +35,7 @@ class Period:
     """For the visits of one kind of baseline."""
 
     applies: Mask  # (visits,)
+    share: Floats  # (nights,): of each night's visits, to which it applies
     counted: Floats  # (visits,): how much each counts towards the mean
     first: Codes  # (nights,): where each night's period begins
     trust: Floats  # (nights,): a period that one evaluator fills says nothing about the study, and a short one little
@@ -86,15 +87,18 @@ def _period_of(visits: Visits, applies: Mask, usual: Mask) -> Period:
     shares, held = running[:, 1:] - running[:, first], passed[1:] - passed[first]
     effective_evaluators = ratio(held**2, (shares**2).sum(axis=0))
     trust = (effective_evaluators - 1).clip(0, 1) * np.minimum(held / _PERIOD_VISITS, 1)
-    return Period(applies, usual * np.minimum(_MOST_FROM_ONE_DAY / np.maximum(sizes[day], 1), 1), first, trust)
+    share = np.add.reduceat(applies, visits.counts_before[:-1], dtype=float) / np.diff(visits.counts_before)
+    return Period(applies, share, usual * np.minimum(_MOST_FROM_ONE_DAY / np.maximum(sizes[day], 1), 1), first, trust)
 
 
-def less_periods(scores: Scores, visits: Visits, periods: list[Period]) -> Scores:
-    """Each score less the mean of its period, so that a drift or a season is nobody's fault."""
+def less_periods(scores: Scores, visits: Visits, periods: list[Period]) -> tuple[Scores, Floats]:
+    """Each score less the mean of its period, so that a drift or a season is nobody's fault; and that mean by night."""
     weighted, expected = scores.weighted, scores.expected
+    by_night = np.zeros((len(weighted), len(visits.dates)))
     shared = weighted if scores.own is None else weighted - scores.own
     for period in periods:
         means = ratio(_over_period(shared, visits, period), _over_period(scores.weights, visits, period))
+        by_night += means * (period.trust * period.share)
         taken = (means * period.trust).take(visits.night, axis=1)
         taken *= scores.weights if period.applies.all() else scores.weights * period.applies
         if expected is not None:
@@ -102,7 +106,7 @@ def less_periods(scores: Scores, visits: Visits, periods: list[Period]) -> Score
             taken = taken.clip((_LEAST_EXPECTED - 1) * expected, (1 - _LEAST_EXPECTED) * room)
             expected = expected + taken
         weighted = weighted - taken
-    return scores._replace(weighted=weighted, expected=expected)
+    return scores._replace(weighted=weighted, expected=expected), by_night
 
 
 def _over_period(by_visit: Floats, visits: Visits, period: Period) -> Floats:
@@ -177,7 +181,7 @@ def _estimate_variances(
     steps, step_count = sums.steps, total(sums.precisions > 0)
     for _ in range(2):
         typical = np.maximum(ratio(total(steps), step_count), 1)
-        steps = np.where(steps > _LARGEST_STEP * typical, typical, steps)
+        steps = np.where(steps > LARGEST_STEP * typical, typical, steps)
 
     pooled = ratio(squares + total(steps), companions + step_count)
     within = np.where(companions > 0, np.minimum(ratio(squares, companions), pooled), pooled).clip(_LEAST_VARIANCE)
@@ -216,7 +220,7 @@ def _batch_factors(weights: Floats, variances: BatchVariances, batches: Batches)
 def _noise(sums: BatchSums, variances: BatchVariances, days: WorkingDays) -> Floats:
     """N: the subject's own variance so far over the pooled one, or 1 where it is not clearly larger."""
     within, between = variances.within, variances.between * days.batches.is_batch
-    steps = np.minimum(sums.steps / (within + 2 * between * sums.precisions), _LARGEST_STEP)
+    steps = np.minimum(sums.steps / (within + 2 * between * sums.precisions), LARGEST_STEP)
     squares = days.so_far(days.batches.by_day(sums.squares / within + steps))
     counts = np.maximum(days.so_far(days.batches.by_day(sums.companions + (sums.precisions > 0))), 1)
     return np.maximum(squares / counts - np.sqrt(_NOISE_DOUBT / counts), 1)

@@ -9,11 +9,12 @@ import numpy as np
 from evalqc.detect.arrays import Codes
 from evalqc.detect.calibrated.arranging import visits_in
 from evalqc.detect.calibrated.backtest import detector_of
-from evalqc.detect.calibrated.finding import ShiftFlag
+from evalqc.detect.calibrated.days import HAVE_COLLEAGUES
+from evalqc.detect.calibrated.finding import ShiftFlag, shifts_in
 from evalqc.detect.calibrated.scores.shapes import Shape
 from evalqc.detect.calibrated.search import track_of
 from evalqc.detect.calibrated.series import Track
-from evalqc.detect.calibrated.sizes import Counted, shifts_in
+from evalqc.detect.calibrated.sizes import Counted, Shift
 from evalqc.detect.calibrated.story import Story, all_along
 from evalqc.detect.calibrated.visits import SubjectCode, Visits
 from evalqc.detect.dataset import Dataset
@@ -42,10 +43,19 @@ def finding_record(evidence: Evidence, finding: ShiftFinding) -> Record:
         "detectors": list(finding.detectors),
         **shift_fields(fault.shift),
         "seen": _say_what_was_counted(fault, fault.shift.events) if fault.shift.events else None,
+        "outcome_kind": fault.shift.events.family.name if fault.shift.events else None,
         "follows": fault.follows,
+        "fault": finding.number,
+        **_crowd_fields(visits, fault),
         "beyond_spread": _is_beyond_spread(evidence, finding),
         "caveat": " ".join(filter(None, caveats)) or None,
     }
+
+
+def _crowd_fields(visits: Visits, fault: ShiftFlag) -> Record:
+    crowd = fault.suspect.crowd if fault.suspect else None
+    lists = {"moved": crowd.moved, "unmoved": crowd.unmoved} if crowd else {"moved": [], "unmoved": []}
+    return {name: [visits.evaluators[code] for code in codes] for name, codes in lists.items()}
 
 
 def _caveats(evidence: Evidence, fault: ShiftFlag, concerned: Codes) -> list[str]:
@@ -59,7 +69,12 @@ def signal_records(evidence: Evidence, finding: ShiftFinding) -> Iterator[Record
     if fault.suspect:
         signal = fault.suspect.signal
         place = place_fields(visits, fault.subject, np.empty(0, dtype=np.intp), fault.story, fault.side)
-        place |= {"outcome": evidence.outcomes[fault.outcome], "status": finding.status, **shift_fields(fault.shift)}
+        place |= {
+            "outcome": evidence.outcomes[fault.outcome],
+            "status": finding.status,
+            "fault": finding.number,
+            **shift_fields(fault.shift),
+        }
         passes = fault.suspect.merit > 1
         if passes == (finding.status == "flag") and math.isfinite(signal.threshold):
             threshold = 2 * math.log(signal.threshold)
@@ -68,9 +83,9 @@ def signal_records(evidence: Evidence, finding: ShiftFinding) -> Iterator[Record
                 "detector": detector_of(fault),
                 "statistic": statistic,
                 "threshold": threshold,
-                "pooled": len(signal.likeliest.outcomes) > 1,
+                "pooled": len(fault.suspect.channel.outcomes) > 1,
             }
-        for shape, step in signal.steps.items() if finding.status == "flag" else ():
+        for shape, step in signal.steps.items() if finding.status == "flag" and finding.number == 1 else ():
             pooled = len(shape.outcomes) > 1
             if pooled or shape.outcomes == (fault.outcome,) or not (tracks := evidence.measuring(fault.subject.kind)):
                 own = place
@@ -85,7 +100,7 @@ def signal_records(evidence: Evidence, finding: ShiftFinding) -> Iterator[Record
                 "pooled": pooled,
             }
     name = visits.name(fault.subject)
-    for outcome in sorted(paper_outcomes(evidence, fault.subject)):
+    for outcome in sorted(paper_outcomes(evidence, fault.subject)) if finding.number == 1 else ():
         test = evidence.paper[outcome]
         yield {
             "evaluator": name,
@@ -95,24 +110,25 @@ def signal_records(evidence: Evidence, finding: ShiftFinding) -> Iterator[Record
             **dict(zip(("statistic", "threshold"), test.evidence(name), strict=True)),
             **shift_fields(test.shift(name)),
             "pooled": False,
+            "fault": 1,
         }
 
 
 def profile_records(evidence: Evidence, findings: list[ShiftFinding]) -> Iterator[Record]:
     visits, night, records = evidence.visits, evidence.night, []
-    rows = [
-        (track, SubjectCode("evaluator", code), False, shifts)
+    rows: list[tuple[Track[Shape], SubjectCode, int | None, list[Shift]]] = [
+        (track, SubjectCode("evaluator", code), None, shifts)
         for track in evidence.measuring("evaluator")
         for code, shifts in enumerate(shifts_of_everyone(track, night)[:-1])
     ]
-    for fault in (finding.fault for finding in findings):
+    for fault, number in ((finding.fault, finding.number) for finding in findings):
         if story := fault.story:
             for track in fault.tracks:
-                if fault.subject.kind == "device":
-                    rows.append((track, fault.subject, False, shifts_in(track, all_along(track, story.end), night)))
+                if fault.subject.kind == "device" and number == 1:
+                    rows.append((track, fault.subject, None, shifts_in(track, all_along(track, story.end), night)))
                 if not story.is_always:
-                    rows.append((track, fault.subject, True, shifts_in(track, story, night)))
-    for track, subject, since_onset, shifts in rows:
+                    rows.append((track, fault.subject, number, shifts_in(track, story, night)))
+    for track, subject, of_fault, shifts in rows:
         sided = {shape.outcomes for shape in track.channels if shape.side is not None and shape.is_plain}
         for shape, shift in zip(track.channels, shifts, strict=True):
             is_slot = (
@@ -123,7 +139,8 @@ def profile_records(evidence: Evidence, findings: list[ShiftFinding]) -> Iterato
                 place = {
                     "outcome": name,
                     "side": None if shape.side is None else visits.sides[shape.side],
-                    "since_onset": since_onset,
+                    "since_onset": of_fault is not None,
+                    "fault": of_fault,
                 }
                 records.append(
                     ((shape.outcomes, shape.side or 0), subject_fields(visits, subject) | place | shift_fields(shift))
@@ -132,10 +149,14 @@ def profile_records(evidence: Evidence, findings: list[ShiftFinding]) -> Iterato
 
 
 def course_records(evidence: Evidence, findings: list[ShiftFinding]) -> Iterator[Record]:
-    for fault in (finding.fault for finding in findings):
+    for fault, number in ((finding.fault, finding.number) for finding in findings):
         if evidence.ruling.level(fault.outcome) is None:
             continue
-        place = {**subject_fields(evidence.visits, fault.subject), "outcome": evidence.outcomes[fault.outcome]}
+        place = {
+            **subject_fields(evidence.visits, fault.subject),
+            "outcome": evidence.outcomes[fault.outcome],
+            "fault": number,
+        }
         for period in _periods_before_repair(evidence, fault):
             yield {**place, "before_fix": True, **period}
         tracks = fault.tracks or evidence.measuring(fault.subject.kind)
@@ -153,7 +174,10 @@ def _say_what_was_counted(fault: ShiftFlag, events: Counted) -> str:
     def figure(number: float) -> str:
         return f"{number:,.0f}" if number >= 10 else f"{number:.1f}" if number >= 1 else f"{number:.2g}"
 
-    ratio = f"{events.family.ratio} {figure(events.ratio)}, 95% interval {' to '.join(map(figure, events.interval))}"
+    low, high = events.interval
+    ratio = f"{events.family.ratio} {figure(events.ratio)}, 95% interval {figure(low)} to {figure(high)}"
+    if math.isinf(events.ratio):  # everyone had the event, which sets the odds no upper limit
+        ratio = f"{events.family.ratio} at least {figure(low)}, with 97.5% confidence"
     people = "1 person" if fault.shift.participants == 1 else f"{fault.shift.participants:,} people"
     return (
         f"{counted(round(events.seen), 'event')} in {people}, where {figure(events.expected)} were expected ({ratio})"
@@ -167,13 +191,15 @@ def _visits_with(visits: Visits, subject: SubjectCode, outcomes: tuple[int, ...]
 
 def _is_beyond_spread(evidence: Evidence, finding: ShiftFinding) -> bool | None:
     fault, options = finding.fault, evidence.options
-    track = None if fault.subject.kind == "site" else evidence.ruling.level(fault.outcome, fault.subject.kind)
+    track = (
+        None if fault.subject.kind not in HAVE_COLLEAGUES else evidence.ruling.level(fault.outcome, fault.subject.kind)
+    )
     if track is None:
         return None
     if fault.story and fault.story.is_always and finding.status == "flag" and options.spread_in_force != "none":
         return True
     spread = options.spread_in_force
-    ordinary = spread if isinstance(spread, float) else spread_in_units(track, evidence.night, as_allowed=True)
+    ordinary = spread if isinstance(spread, float) else spread_in_units(track, evidence.night)
     return bool(fault.shift.size**2 > sidak(track.days.count - 1, options.alpha) * (fault.shift.error**2 + ordinary**2))
 
 
@@ -196,7 +222,7 @@ def _measure_periods(
 def _periods_before_repair(evidence: Evidence, fault: ShiftFlag) -> Iterator[Record]:
     """Drawn from a model of their own, so that they leave no trace in the one that judges."""
     rows, kind, name = evidence.dataset.rows, fault.subject.kind, evidence.visits.name(fault.subject)
-    if kind == "site" or not rows["before_fix"].any():
+    if kind not in HAVE_COLLEAGUES or not rows["before_fix"].any():
         return
     theirs, old = (rows[kind] == name).to_numpy(), rows["before_fix"].to_numpy(dtype=bool)
     wanted = (rows["outcome"] == evidence.outcomes[fault.outcome]).to_numpy()
@@ -204,7 +230,7 @@ def _periods_before_repair(evidence: Evidence, fault: ShiftFlag) -> Iterator[Rec
         return
     visits = visits_in(Dataset(rows[wanted & (theirs == old)]), evidence.options.covariates)
     ruling = Ruling(visits, replace(evidence.options, nightly=False))
-    subject = SubjectCode(kind, visits.names[kind].index(name))
+    subject = SubjectCode(kind, visits.names_of(kind).index(name))
     if ruling.search and kind in ruling.search.kinds:
         side = None if fault.side is None else evidence.visits.sides[fault.side]
         code = visits.sides.index(side) if side in visits.sides else None

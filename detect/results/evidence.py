@@ -7,14 +7,13 @@ from evalqc.detect.calibrated.arranging import visits_in
 from evalqc.detect.calibrated.patterns.finding import PatternFlag
 from evalqc.detect.calibrated.scores.shapes import Shape
 from evalqc.detect.calibrated.series import Track
-from evalqc.detect.calibrated.visits import SubjectCode, Visits
+from evalqc.detect.calibrated.visits import THE_STUDY, SubjectCode, SubjectKind, Visits
 from evalqc.detect.dataset import Dataset
 from evalqc.detect.options import Options
 from evalqc.detect.results.paper import PaperTest, caution_about, paper_test_of
 from evalqc.detect.results.ruling import Ruling
 from evalqc.detect.untestable import UntestableError
 from evalqc.study.store.artifacts import Tables
-from evalqc.study.subject import Kind
 
 
 class Evidence:
@@ -64,7 +63,7 @@ class Evidence:
     def pattern_flags(self) -> list[PatternFlag]:
         return self.ruling.judgement.patterns
 
-    def flagged(self, kind: Kind = "evaluator") -> list[str]:
+    def flagged(self, kind: SubjectKind = "evaluator") -> list[str]:
         return [self.visits.name(subject) for subject in self.flagged_subjects if subject.kind == kind]
 
     def level(self, outcome: int) -> Track[Shape] | None:
@@ -77,10 +76,10 @@ class Evidence:
     def subject(self, evaluator: str) -> SubjectCode:
         return SubjectCode("evaluator", self.visits.evaluators.index(evaluator))
 
-    def measuring(self, kind: Kind) -> list[Track[Shape]]:
+    def measuring(self, kind: SubjectKind) -> list[Track[Shape]]:
         """The flagged subjects of a kind are no part of what the others of that kind are measured against."""
         return self.ruling.measuring(
-            kind, frozenset(subject for subject in self.flagged_subjects if subject.kind == kind)
+            kind, frozenset(subject for subject in self.flagged_subjects if subject.kind == kind) - {THE_STUDY}
         )
 
     @cached_property
@@ -148,7 +147,7 @@ class PaperEvidence(Evidence):
     def pattern_flags(self) -> list[PatternFlag]:
         return []
 
-    def flagged(self, kind: Kind = "evaluator") -> list[str]:
+    def flagged(self, kind: SubjectKind = "evaluator") -> list[str]:
         return list(self.paper_flags) if kind == "evaluator" else []
 
     def level(self, outcome: int) -> None:

@@ -6,14 +6,14 @@ from itertools import islice
 
 import numpy as np
 
-from evalqc.detect.calibrated.attribution import Suspect, person_or_device
+from evalqc.detect.calibrated.attribution import Suspect, as_suspect, person_or_device
 from evalqc.detect.calibrated.backtest import detector_of
 from evalqc.detect.calibrated.finding import ShiftFlag, describe_watch, measuring_shapes
 from evalqc.detect.calibrated.scores.shapes import Shape, stepwise_shares
 from evalqc.detect.calibrated.search import Signal, Tracks, find_steps, strongest_first, weigh_subjects
 from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.steps import Step
-from evalqc.detect.calibrated.visits import SubjectCode
+from evalqc.detect.calibrated.visits import THE_STUDY, SubjectCode
 from evalqc.detect.results.evidence import Evidence
 
 _MOST_WATCHED = 5  # where evaluators ordinarily differ, many do so clearly, and a longer list would not be read
@@ -25,6 +25,7 @@ class ShiftFinding:
     fault: ShiftFlag
     status: str  # flag or watch
     detectors: tuple[str, ...]
+    number: int = 1  # among the subject's faults
 
     @property
     def subject(self) -> SubjectCode:
@@ -35,7 +36,10 @@ def shift_findings(evidence: Evidence) -> list[ShiftFinding]:
     """Flags, strongest first; then those to watch."""
     if evidence.method == "paper":
         return [_by_the_paper(evidence, name, "flag") for name in evidence.paper_flags]
-    flags = [_by_the_rule(evidence, fault, "flag") for fault in evidence.ruling.judgement.shifts]
+    flags = list[ShiftFinding]()
+    for fault in evidence.ruling.judgement.shifts:
+        number = 1 + sum(each.subject == fault.subject for each in flags)
+        flags.append(replace(_by_the_rule(evidence, fault, "flag"), number=number))
     return [*flags, *islice(_watched(evidence), None if evidence.options.spread_in_force == "none" else _MOST_WATCHED)]
 
 
@@ -52,19 +56,26 @@ def _watched(evidence: Evidence) -> Iterator[ShiftFinding]:
             if subject not in flagged and subject not in signals:
                 signals[subject] = _by_the_papers_signal(evidence, subject)
     most = None if evidence.options.spread_in_force == "none" else 2 * _MOST_WATCHED
-    described = dict(islice(((each, signal) for each, signal in signals.items() if signal), most))
+    described = dict(
+        islice(((each, _as_suspect(evidence, signal)) for each, signal in signals.items() if signal), most)
+    )
     shapes = measuring_shapes(ruling.search.model, list(described.values())) if ruling.search else []
     for subject in signals:
         fault, outcomes = None, paper_outcomes(evidence, subject)
-        if ruling.search and (signal := described.get(subject)):
+        if ruling.search and (suspect := described.get(subject)):
             apart = frozenset(each for each in flagged if each.kind == subject.kind)
-            suspect = Suspect(signal, signal.merit, person_or_device(ruling.search, signal, evidence.night))
             fault = describe_watch(suspect, ruling.search.measure(apart, shapes)[subject.kind], evidence.night)
         if fault and (outcomes or _could_matter(evidence, fault)):
             sizes = dict.fromkeys(outcomes, np.nan) | fault.sizes
             yield _by_the_rule(evidence, replace(fault, sizes=dict(sorted(sizes.items()))), "watch")
         elif outcomes:
             yield _by_the_paper(evidence, evidence.visits.name(subject), "watch")
+
+
+def _as_suspect(evidence: Evidence, signal: Signal[Shape]) -> Suspect[Shape]:
+    search = evidence.ruling.tested
+    suspect = as_suspect(search, signal)
+    return suspect._replace(follows=person_or_device(search, suspect, evidence.night))
 
 
 def _weaker_signals(evidence: Evidence) -> list[Signal[Shape]]:
@@ -81,7 +92,9 @@ def _weaker_signals(evidence: Evidence) -> list[Signal[Shape]]:
     for signal in signals:
         if sum(signal.odds.values()) > _WATCHED_ODDS or signal.subject in steps:
             weaker[signal.subject] = signal._replace(steps=steps.get(signal.subject, {}))
-    return strongest_first(each for each in weaker.values() if each.subject not in evidence.flagged_subjects)
+    return strongest_first(
+        each for each in weaker.values() if each.subject not in {THE_STUDY, *evidence.flagged_subjects}
+    )
 
 
 def _without_spread(track: Track[Shape]) -> Track[Shape]:
@@ -110,13 +123,13 @@ def _by_the_rule(evidence: Evidence, fault: ShiftFlag, status: str) -> ShiftFind
 
 
 def _by_the_paper(evidence: Evidence, name: str, status: str) -> ShiftFinding:
-    subject, outcomes, search = evidence.subject(name), evidence.paper_flags[name], evidence.ruling.search
+    subject, outcomes = evidence.subject(name), evidence.paper_flags[name]
     signal = _by_the_papers_signal(evidence, subject) if evidence.visits.names["device"] else None
     fault = ShiftFlag(
         subject=subject,
         outcome=outcomes[0],
         shift=evidence.paper[outcomes[0]].shift(name),
         sizes={outcome: evidence.paper[outcome].shift(name).size for outcome in sorted(outcomes)},
-        follows=person_or_device(search, signal._replace(odds={}), evidence.night) if search and signal else None,
+        follows=_as_suspect(evidence, signal._replace(odds={})).follows if signal else None,
     )
     return ShiftFinding(fault=fault, status=status, detectors=("paper",))

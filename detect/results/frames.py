@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from evalqc.detect.calibrated.sizes import Shift
-from evalqc.detect.calibrated.visits import SubjectCode, Visits
+from evalqc.detect.calibrated.visits import THE_STUDY, SubjectCode, Visits
 from evalqc.study.store.artifacts.columns import DATE, NUMBERS, TEXTS
 
 Record = dict[str, Any]
@@ -28,7 +28,7 @@ def _array(values: list[Any], kind: pa.DataType) -> pa.Array:
 
 
 def subject_fields(visits: Visits, subject: SubjectCode) -> Record:
-    return {subject.kind: visits.name(subject)}
+    return {} if subject == THE_STUDY else {subject.kind: visits.name(subject)}
 
 
 def shift_fields(shift: Shift) -> Record:

@@ -1,7 +1,6 @@
 """Figures that the tables show and no verdict needs: everyone's shift, its course, the spread, what is detectable."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -63,13 +62,18 @@ def shifts_over_time(track: Track[Shape], story: Story, first: Codes, stop: Code
     return [each[0] for each in measure_shifts(track, contrast, at, Grouping(period, len(first)), is_always=False)]
 
 
-def spread_in_units(track: Track[Shape], night: int, *, as_allowed: bool = False) -> float:
-    """Of a track of one channel, whatever `spread` says: the best guess, or else what a test allows for."""
+def spread_in_units(track: Track[Shape], night: int, quantile: float | None = None) -> float:
+    """Of a track of one channel, whatever `spread` says: a quantile of its posterior, or what a test allows for."""
     series, own = track.series, since_start(track, np.maximum(track.days.stops(night), 1), (np.zeros(1), np.zeros(1)))
-    choices: dict[str, Any] = {} if as_allowed else {"quantile": 1 / 2, "less_extreme": False}
-    variances = own.variance - series.spread**2
+    variances, members = own.variance - series.spread**2, compared_on(track, night).T & track.members
     spread = estimate_spread(
-        own.mean.T, variances.T, compared_on(track, night).T, series.ordinary, track.days.homes, **choices
+        own.mean.T,
+        variances.T,
+        members,
+        series.ordinary,
+        track.days.homes,
+        quantile=quantile,
+        less_extreme=not quantile,
     ).item()
     if track.family.counts_events:
         return spread / series.visit_variance.item()

@@ -12,6 +12,7 @@ from evalqc.detect.results.frames import Record, subject_fields
 
 _PERIOD_PARTICIPANTS = 5  # a period with fewer could give a participant away
 _PERIODS = 16
+_FEWEST_AT_A_SITE, _LEAST_SITE_SHARE = 3, 0.05  # visits, and their share of the finding's or of the site's
 _LONG_SERIES = 40  # visits, from which a period has twice the least
 _MAY_BE_REVERSED = (
     "Their measurements changed, but it is not clear whether those before or those after are the wrong ones."
@@ -30,7 +31,11 @@ def place_fields(
         **{name: None if night is None else visits.dates[night] for name, night in nights.items()},
         "first_date": dates[0] if len(dates) else None,
         "last_date": dates[-1] if len(dates) else None,
-        **{f"{kind}s": _most_used(codes[concerned], visits.names[kind]) for kind, codes in visits.codes.items()},
+        **{
+            f"{kind}s": _most_used(visits.codes[kind][concerned], visits.names[kind])
+            for kind in ("evaluator", "device")
+        },
+        "sites": _sites_of(visits, concerned),
         "basis": story and ("always" if story.is_always else "changed"),
         "drifting": story and story.is_drift,
     }
@@ -78,6 +83,17 @@ def periods_of(visits: Visits, own: Codes, story: Story | None) -> Iterator[tupl
     for stretch in np.split(own, np.searchsorted(visits.night[own], changes)):
         for begin, end in pairwise(_cuts(visits.night[stretch], visits.participant[stretch], size)):
             yield int(visits.night[stretch[begin]]), int(visits.night[stretch[end - 1]])
+
+
+def _sites_of(visits: Visits, concerned: Codes) -> list[str]:
+    """A site's staff see its findings, so a mistyped cell must not name it."""
+    site = visits.codes["site"]
+    counts, totals = (
+        np.bincount(each + 1, minlength=len(visits.names["site"]) + 1) for each in (site[concerned], site)
+    )
+    is_real = (counts >= _FEWEST_AT_A_SITE) & (counts >= _LEAST_SITE_SHARE * np.minimum(len(concerned), totals))
+    is_real |= counts == counts[1:].max(initial=0)
+    return _most_used(site[concerned][is_real[site[concerned] + 1]], visits.names["site"])
 
 
 def _most_used(codes: Codes, names: list[str]) -> list[str]:

@@ -9,7 +9,7 @@ from evalqc.detect.arrays import Floats, Mask
 from evalqc.detect.calibrated.attribution import Inquiry
 from evalqc.detect.calibrated.days import subjects_needed
 from evalqc.detect.calibrated.finding import measuring_shapes
-from evalqc.detect.calibrated.rule import Judgement, Rule, judge, model_on, rule_under
+from evalqc.detect.calibrated.rule import Judgement, RuleInForce, judge, model_on, rule_under
 from evalqc.detect.calibrated.scores.model import NO_MEASUREMENT
 from evalqc.detect.calibrated.scores.shapes import Shape, outcome_shapes
 from evalqc.detect.calibrated.search import (
@@ -22,13 +22,11 @@ from evalqc.detect.calibrated.search import (
 )
 from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.steps import Step, compared_on, from_the_others, take_steps
-from evalqc.detect.calibrated.thresholds import subject_share
-from evalqc.detect.calibrated.visits import Subjects, Visits
+from evalqc.detect.calibrated.visits import SubjectKind, Subjects, Visits
 from evalqc.detect.options import Options
 from evalqc.detect.results.measures import critical_contrasts, detectable_shifts
 from evalqc.detect.sidak import sidak
 from evalqc.detect.untestable import UntestableError
-from evalqc.study.subject import Kind
 
 
 class Ruling:
@@ -36,7 +34,7 @@ class Ruling:
 
     def __init__(self, visits: Visits, options: Options) -> None:
         self.visits, self.options, self.night = visits, options, visits.last_night
-        self.rule: Rule | None = None
+        self.rule: RuleInForce | None = None
         self._reasons = dict.fromkeys(range(len(visits.outcomes)), NO_MEASUREMENT)
         self._steps: dict[tuple[int, bool], list[Step]] = {}
         try:
@@ -54,11 +52,11 @@ class Ruling:
     def search(self) -> Search[Shape] | None:
         return self.rule.shifts if self.rule else None
 
-    def measuring(self, kind: Kind, apart: Subjects) -> list[Track[Shape]]:
+    def measuring(self, kind: SubjectKind, apart: Subjects) -> list[Track[Shape]]:
         """With each outcome and each slot by itself among their channels."""
         return self.search.measure(apart, measuring_shapes(self.search.model))[kind] if self.search else []
 
-    def level(self, outcome: int, kind: Kind = "evaluator") -> Track[Shape] | None:
+    def level(self, outcome: int, kind: SubjectKind = "evaluator") -> Track[Shape] | None:
         """The track of an outcome by itself, with nobody set apart; None if it has no scores."""
         shape = Shape((outcome,), is_plain=True)
         if not self.search or shape not in self.search.channels:
@@ -68,7 +66,7 @@ class Ruling:
     @cached_property
     def _levels(self) -> Tracks[Shape]:
         """For whoever asks only what can be tested, which needs no other shape."""
-        return track_some(self._search, frozenset(), outcome_shapes(self._search.channels))
+        return track_some(self.tested, frozenset(), outcome_shapes(self.tested.channels))
 
     def is_compared_since_start(self, outcome: int) -> Mask:
         """For each evaluator: testable, and not alone at their site."""
@@ -78,13 +76,13 @@ class Ruling:
         return (compared & (track.days.homes.total(compared) > 1))[:-1]
 
     @property
-    def _search(self) -> Search[Shape]:
+    def tested(self) -> Search[Shape]:
         if self.search is None:
             raise UntestableError("No outcome could be tested.")
         return self.search
 
     def _level(self, outcome: int) -> Track[Shape]:
-        return track_of(self._search.track()["evaluator"], Shape((outcome,), is_plain=True))
+        return track_of(self.tested.track()["evaluator"], Shape((outcome,), is_plain=True))
 
     def steps(self, outcome: int, *, one_look: bool = False) -> list[Step]:
         """Every step on the outcome by itself, also those that a decision had no need to take."""
@@ -96,9 +94,9 @@ class Ruling:
 
     def detectable_shifts(self, outcome: int) -> Floats:
         """By evaluator: the least of a shift in this outcome alone that either of its shapes would show."""
-        shapes = [shape for shape in self._search.channels if shape.outcomes == (outcome,) and shape.side is None]
+        shapes = [shape for shape in self.tested.channels if shape.outcomes == (outcome,) and shape.side is None]
         found = []
-        for track in (track_of(self._search.track()["evaluator"], shape) for shape in shapes):
+        for track in (track_of(self.tested.track()["evaluator"], shape) for shape in shapes):
             members = compared_on(track, self.night)
             contrast = from_the_others(track, self.night, members)
             critical = np.sqrt(np.c_[self._critical(track)(max(int(members.sum()), 1))] * contrast.variance)
@@ -107,10 +105,10 @@ class Ruling:
 
     def _critical(self, track: Track[Shape]) -> Callable[[int], Floats]:
         """What the squared deviate since the start has to exceed in the test in force, given the candidates left."""
-        search, (shape,) = self._search, track.channels
+        search, (shape,) = self.tested, track.channels
         if shape in search.stepwise:
             return partial(sidak, alpha=stepwise_alpha(search, shape, "evaluator"))
-        odds = threshold_of(search, search.track()["evaluator"]) / subject_share("evaluator", search.kinds)
+        odds = threshold_of(search, search.track()["evaluator"]) / search.share_of("evaluator")
         contrast = from_the_others(track, self.night, compared_on(track, self.night))
         by_evaluator = (critical_contrasts(track, contrast, self.night, odds) ** 2 / contrast.variance)[:, 0]
         return lambda candidates: by_evaluator

@@ -11,6 +11,7 @@ from evalqc.detect.calibrated.scores.shapes import Shape
 from evalqc.detect.calibrated.search import track_of
 from evalqc.detect.calibrated.spread import estimate_spread
 from evalqc.detect.calibrated.steps import compared_on, selected
+from evalqc.detect.calibrated.visits import THE_STUDY
 from evalqc.detect.results.evidence import Evidence
 from evalqc.detect.results.findings import ShiftFinding
 from evalqc.detect.results.frames import Record, shift_fields
@@ -20,6 +21,7 @@ from evalqc.study.words import listing
 
 ALPHAS = (0.01, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3)
 
+_SPREAD_QUANTILES = {"spread": 0.5, "spread_lower": 0.025, "spread_upper": 0.975}
 _NOTABLE_CORRELATION = 0.1
 _BASELINE_NOTES = {
     RETURN: "A participant's earlier visits are the baseline of their later ones.",
@@ -35,17 +37,24 @@ def outcome_records(evidence: Evidence) -> Iterator[Record]:
             steps = evidence.count_steps(outcome)
             record |= {
                 "centre": paper.contrasts.centre if paper else None,
-                "spread": spread_of(evidence, outcome),
+                **{name: _spread_of(evidence, outcome, share) for name, share in _SPREAD_QUANTILES.items()},
                 "max_outliers": steps,
                 "notes": list(_notes(evidence, outcome, steps)),
             }
         yield record
 
 
-def spread_of(evidence: Evidence, outcome: int) -> float:
-    """The posterior median of the standard deviation between evaluators, in the outcome's units."""
+def _spread_of(evidence: Evidence, outcome: int, quantile: float) -> float:
+    """Of the posterior of the standard deviation between evaluators, in the outcome's units.
+
+    A fault is no ordinary difference, so the visits of whoever is flagged are left out. Under `spread = "none"` a flag
+    only says that someone differs, and they stay.
+    """
     if track := evidence.level(outcome):
-        return spread_in_units(track, evidence.night)
+        flagged = {*evidence.flagged_subjects, *(flag.subject for flag in evidence.pattern_flags)} - {THE_STUDY}
+        if flagged and evidence.options.spread_in_force != "none":
+            track = track_of(evidence.ruling.measuring("evaluator", frozenset(flagged)), track.channels[0])
+        return spread_in_units(track, evidence.night, quantile)
     test, scatter = evidence.paper[outcome], evidence.fit_tables["fits"]["residual_sd"].iloc[outcome]
     contrasts, on_link = test.contrasts, scatter / test.slope
     means, variances = contrasts.shifts[None] / on_link, (contrasts.standard_errors[None] / on_link) ** 2
@@ -55,7 +64,7 @@ def spread_of(evidence: Evidence, outcome: int) -> float:
         variances > 0,
         np.array([[ORDINARY]]),
         Homes.of_none(means.size),
-        quantile=0.5,
+        quantile=quantile,
         less_extreme=False,
     )
     return float(found.item() * scatter)

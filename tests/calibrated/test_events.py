@@ -52,12 +52,11 @@ def test_counts_are_judged_by_their_exposure():
 
 
 @pytest.mark.parametrize("factor", [0.1, 5])
-def test_a_change_in_every_sites_events_is_nobodys_fault(factor):
+def test_a_change_in_every_sites_events_is_the_whole_studys(factor):
     frame = trial()
     rates = 0.15 * np.where(frame["date"] > "2025-04-01", factor, 1)
-    assert evalqc.backtest(
-        frame.assign(event=1 * (np.random.default_rng(1).random(len(frame)) < rates)), **COLUMNS
-    ).empty
+    first = evalqc.backtest(frame.assign(event=1 * (np.random.default_rng(1).random(len(frame)) < rates)), **COLUMNS)
+    assert (first["evaluator"].isna().tolist(), first["date"][0] > pd.Timestamp("2025-04-01")) == ([True], True)
 
 
 def test_yes_and_no_are_read_and_the_site_that_never_says_yes_is_flagged():

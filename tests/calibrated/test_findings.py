@@ -108,10 +108,6 @@ def test_without_a_device_column_nothing_is_said_of_devices():
     assert not len(flag.devices)
 
 
-def test_a_change_in_the_whole_study_is_nobodys_fault():
-    assert not flagged(judge(shifted(hearing_rows(), "date >= '2025-10-01'", 15)))
-
-
 def test_a_participant_who_comes_back_shows_a_new_fault():
     first = hearing_rows(caseload=15, days=100)
     noise = np.random.default_rng(1).normal(0, 3, len(first))

@@ -16,6 +16,7 @@ from evalqc.detect.calibrated.patterns.screen import Screen
 from evalqc.detect.calibrated.search import stepwise_alpha, threshold_of, weigh_everyone
 from evalqc.detect.options import Scale
 from evalqc.detect.rule import RULE_VERSION
+from evalqc.study.cases.findings import findings_in
 from support.calibrated import as_rows, at_sites, hearing_rows, results_of, shifted, with_offsets
 
 PINNED = Path(__file__).with_name("pinned") / f"rule-{RULE_VERSION}.json"
@@ -61,8 +62,12 @@ def numbers_of(results):
     for step in results.table("steps").query("method == 'calibrated' and step < 3").itertuples():
         numbers[f"{step.outcome}, step {step.step}, {step.evaluator}: statistic"] = step.statistic
         numbers[f"{step.outcome}, step {step.step}: critical value"] = step.critical_value
-    for flag in results.table("flags").itertuples():
-        numbers[f"flag, {flag.evaluator}, {flag.side}, {flag.onset}, {list(flag.outcomes)}: shift"] = flag.shift
+    for finding in findings_in(results.table("flags")):
+        days = (finding.earliest_onset, finding.onset, finding.until, finding.latest_until)
+        told = (finding.subject.name, finding.follows, finding.side, *finding.outcomes, *days, *finding.unmoved)
+        numbers |= {
+            f"{' '.join(map(str, told))}: {name}": getattr(finding, name) for name in ("shift", "lower", "upper")
+        }
     return numbers
 
 
@@ -85,7 +90,7 @@ def test_alpha_is_divided_among_tests_subjects_and_nights(nightly, evaluators, d
         signals = weigh_everyone(search, tracked, ruling.night)
         spent[name] = search.alpha * sum(sum(signal.odds.values()) for signal in signals)
         spent[name] += sum(
-            stepwise_alpha(search, each, kind) for each in search.stepwise for kind in {*tracked} - {"site"}
+            stepwise_alpha(search, each, kind) for each in search.stepwise for kind in {*tracked} - {"site", "study"}
         )
         assert all(0.05 <= threshold_of(search, each) * search.alpha + 1e-9 < 1 for each in tracked.values())
     allowed = 0.04 * (0.6 if nightly and days == 180 else 1 + 1e-9)  # half a year has half of the beginnings

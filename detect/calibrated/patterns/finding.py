@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from evalqc.detect.arrays import Codes, Mask
-from evalqc.detect.calibrated.attribution import Follows, Inquiry, Suspect
+from evalqc.detect.calibrated.attribution import Follows, Inquiry, Suspect, as_suspect
 from evalqc.detect.calibrated.finding import ShiftFlag
 from evalqc.detect.calibrated.patterns.feature import FEWEST_PARTICIPANTS, LEAST_ODDS_RATIO, LEAST_SHARE_EXCESS, Feature
 from evalqc.detect.calibrated.patterns.figures import figure_of
@@ -54,7 +54,7 @@ def describe_patterns(
     """One for each pattern of a suspect, and each that could be the cause of one of the night's `shifts`."""
     suspects = {suspect.subject: suspect for suspect in inquiry.suspects}
     shifted = {shift.subject: shift.follows for shift in shifts if shift.subject not in suspects}
-    others = [Suspect(each, each.merit, shifted[each.subject]) for each in inquiry.signals if each.subject in shifted]
+    others = [as_suspect(search, each, shifted[each.subject]) for each in inquiry.signals if each.subject in shifted]
     usual = _usual_visits(search, inquiry, night)
     for suspect in [*suspects.values(), *others]:
         own = suspect.signal.threshold if suspect.subject in suspects else np.inf
@@ -80,7 +80,7 @@ def watch_patterns(
         flag
         for signal in islice(unflagged.values(), 4 * _MOST_WATCHED)
         if signal.subject.kind == "evaluator"
-        for flag in _flags_of(search, Suspect(signal, signal.merit, None), search.prior_of, usual, shifts, night)
+        for flag in _flags_of(search, as_suspect(search, signal), search.prior_of, usual, shifts, night)
     )
     return list(islice(flags, _MOST_WATCHED))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evalqc.detect.arrays import Codes, Floats, Mask
-from evalqc.detect.calibrated.scores.baselines import Departures, take_off_baselines
+from evalqc.detect.calibrated.scores.baselines import take_off_baselines
 from evalqc.detect.calibrated.scores.bounds import ScoreCurve, Scores
 from evalqc.detect.calibrated.scores.covariates import Covariates, fit_covariates
 from evalqc.detect.calibrated.scores.events import Events, fit_events, score_events
@@ -105,15 +105,7 @@ def without_baselines_of(model: Model, subjects: Subjects) -> Model:
         return model
     apart = model.visits.of_any(subjects)
     departures = take_off_baselines(model.visits, model.history, model.residuals, model.covariates.fitted, apart)
-    return _refit(model, departures)
-
-
-def without_baselines(model: Model) -> Model:
-    return replace(_refit(model, Departures(model.residuals.values, model.residuals.present)), is_crossed=False)
-
-
-def _refit(model: Model, departures: Departures) -> Model:
-    visits, residuals, joint = model.visits, model.residuals, model.measured.joint if model.measured else model.usable
+    visits, residuals, joint = model.visits, model.residuals, model.measured.joint
     min_shifts = _min_shifts(visits, residuals, model.options)
     measured = fit_measured(visits, model.covariates, model.history, residuals, departures, joint, min_shifts)
     return replace(model, measured=measured)

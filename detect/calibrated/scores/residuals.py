@@ -21,7 +21,7 @@ from evalqc.study.parts import by_rows
 EXACT = 1e-7  # residuals this much smaller than the values' own range are rounding error
 
 _ROUNDS = 3  # each leaves a typing error about 1 / n of its pull
-_ALIKE = 4.0  # outcomes whose scatters lie within this factor are taken to share a unit, unless the study says not
+_ALIKE = 4.0  # outcomes whose scatters lie within this factor may be one quantity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,8 +59,9 @@ def fit_residuals(visits: Visits, covariates: Covariates, slots: Mask, options: 
     totals = np.bincount(outcome, sizes * usable, len(visits.outcomes))
     counts = np.bincount(outcome, count_in_rows(present[:, :fitted]), len(visits.outcomes))
     units, used = np.where(totals > 0, totals / np.maximum(counts, 1), 1), np.flatnonzero(totals > 0)
-    is_profile = len({options.scale_of(visits.outcomes[each]).unit for each in used}) == 1
-    if is_profile := is_profile and bool(units[used].max() <= _ALIKE * units[used].min()):
+    declared = {options.scale_of(visits.outcomes[each]).unit for each in used}
+    is_profile = len(declared) == 1 and bool(units[used].max() <= _ALIKE * units[used].min())
+    if is_profile := is_profile and (None not in declared or _overlap(seen[usable], visits.present[usable, :fitted])):
         units[used] = units[used].mean()
     factor = (usable / units[outcome])[:, None]
     values *= factor
@@ -74,6 +75,13 @@ def fit_residuals(visits: Visits, covariates: Covariates, slots: Mask, options: 
         is_profile=is_profile,
         reasons=reasons,
     )
+
+
+def _overlap(values: Floats, present: Mask) -> bool:
+    """Whether the slots' usual ranges leave no gap between them, as those of millimetres and grams mostly would."""
+    low, high = (each[:, 0] for each in robust.quantiles(np.nan_to_num(values), present, (0.1, 0.9)))
+    order = np.argsort(low)
+    return bool((low[order][1:] <= np.maximum.accumulate(high[order])[:-1]).all())
 
 
 def _take_out(

@@ -20,10 +20,11 @@ _EVENTS = {
     "ratio_upper": (NUMBER, "upper end of its interval"),
 }
 _SUBJECT = {
-    "evaluator": (TEXT, "evaluator id; empty when the finding is about a device or a site"),
+    "evaluator": (TEXT, "evaluator id; empty when the finding is about a device, a site or the whole study"),
     "device": (TEXT, "device id, when the finding is about a device"),
 }
 _SITE = {"site": (TEXT, "site id, when the finding is about a whole site; evaluator and device are then empty")}
+_FAULT = {"fault": (COUNT, "which of the subject's faults, from 1; the numbers hold within one run")}
 _FINDING = {
     **_SUBJECT,
     "outcome": (TEXT, "the outcome with the strongest evidence, to which the figures refer"),
@@ -51,6 +52,13 @@ _FINDING = {
     **_EVENTS,
     "seen": (TEXT, "those events in words"),
     "outcome_kind": (TEXT, "yes-no or count; empty for a measured outcome"),
+    **_FAULT,
+    "moved": (TEXTS, "for the whole study, the evaluators who clearly moved with it"),
+    "unmoved": (TEXTS, "and those who clearly did not"),
+    "device_checks": (
+        TEXT,
+        "what the device log says: steady; calibrated, at about its onset; or no_past, if it was always there",
+    ),
 }
 
 _WHERE_AND_WHEN = (
@@ -121,9 +129,11 @@ DETECT_SCHEMAS = {
         testable=(YES_NO, "whether it could be tested"),
         reason=(TEXT, "why not"),
         centre=(NUMBER, "trimmed mean of the effects, on their scale"),
-        spread=(NUMBER, "estimated standard deviation between evaluators, beyond chance"),
+        spread=(NUMBER, "estimated standard deviation between evaluators, beyond chance and faults"),
         max_outliers=(COUNT, "steps taken"),
         notes=(TEXTS, "what the test had to decide"),
+        spread_lower=(NUMBER, "lower end of the spread's 95% credible interval"),
+        spread_upper=(NUMBER, "upper end of it"),
     ),
     "steps": table(
         "Each step of the stepwise test.",
@@ -166,8 +176,9 @@ DETECT_SCHEMAS = {
         **_SHIFT,
         pooled=(YES_NO, "whether the statistic pools all outcomes; outcome and shift are then the strongest one's"),
         **_SITE,
+        **_FAULT,
     ),
-    "flags": table("One row for each evaluator, device or site that needs a check.", **_FINDING),
+    "flags": table("One row for each fault of an evaluator, a device, a site or the whole study.", **_FINDING),
     "watch": table("One row for each evaluator, device or site that stands out too little for a flag.", **_FINDING),
     "profile": table(
         "Each evaluator's shift by outcome and side, and that of each flagged or watched device.",
@@ -177,6 +188,7 @@ DETECT_SCHEMAS = {
         since_onset=(YES_NO, "true on extra rows that cover only the time from a finding's onset to its end"),
         **_SHIFT,
         **_SITE,
+        **_FAULT,
     ),
     "course": table(
         "The shift over time of each finding, on its strongest outcome, in periods of at least five participants.",
@@ -187,6 +199,7 @@ DETECT_SCHEMAS = {
         before_fix=(YES_NO, "whether the period lies before a recorded repair, and is no longer judged"),
         **_SHIFT,
         **_SITE,
+        **_FAULT,
     ),
     "patterns": table(
         "One row for each pattern found in an evaluator, a device or a site.",
