@@ -4,16 +4,17 @@ import datetime as dt
 
 from evalqc.study.cases.case import Case
 from evalqc.study.cases.findings import FINDING_TABLES, Finding, findings_in, with_origin
-from evalqc.study.cases.matching import refreshed
+from evalqc.study.cases.fold import CASE_CHANGES, read_cases
+from evalqc.study.cases.matching import refreshed, share_out
 from evalqc.study.store.artifacts import read_table
 from evalqc.study.store.folder import Store
 from evalqc.study.store.history import RunRecord, last_complete_run, read_runs
 from evalqc.study.store.manifest import Manifest
 from evalqc.study.store.names import rename_finding, renames_since
-from evalqc.study.subject import Subject
 from evalqc.study.words import day
 
 _RUNS = ("run_started", "run_finished")
+_NAMES = ("renamed", *_RUNS)
 
 
 def findings_of_run(store: Store, run_id: str, manifest: Manifest | None = None) -> list[Finding]:
@@ -28,16 +29,14 @@ def findings_of_run(store: Store, run_id: str, manifest: Manifest | None = None)
 
 
 def findings_about(store: Store, case: Case, run_id: str, manifest: Manifest | None = None) -> list[Finding]:
-    """Those of the run's findings that are about anyone whom the case concerns."""
+    """Those of the run's findings that the case follows."""
+    ledger = store.ledger
 
-    def by_subject() -> dict[Subject, list[Finding]]:
-        found: dict[Subject, list[Finding]] = {}
-        for finding in findings_of_run(store, run_id, manifest):
-            found.setdefault(finding.subject, []).append(finding)
-        return found
+    def by_case() -> dict[int, list[Finding]]:
+        found = ledger.remember(f"findings of {run_id}", _NAMES, lambda: findings_of_run(store, run_id, manifest))
+        return share_out(read_cases(ledger), found)
 
-    found = store.ledger.remember(f"findings of {run_id}", ("renamed", *_RUNS), by_subject)
-    return [finding for subject in case.concerns for finding in found.get(subject, ())]
+    return ledger.remember(f"findings of {run_id} by case", (*_NAMES, *CASE_CHANGES), by_case).get(case.number, [])
 
 
 def latest_run(store: Store) -> RunRecord | None:

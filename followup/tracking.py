@@ -56,7 +56,7 @@ def _night_of(run: Run) -> Tonight:
     rules = {(each.rule_version, each.settings["detection"]["method"]) for each in (manifest, previous) if each}
     return Tonight(
         day=manifest.as_of,
-        left_out={(repair.case, repair.fixed_on) for repair in manifest.fixes},
+        left_out=manifest.fixes,
         is_under_new_rule=previous is None or len(rules) > 1,
         remind_after_days=alerts.remind_after_days,
         raise_again_after_days=alerts.raise_again_after_days,

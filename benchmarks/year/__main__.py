@@ -47,6 +47,7 @@ def main() -> None:
             "cases of each fault": [fault.cases for fault in clinic.faults],
             "other cases": clinic.cases_without_fault,
             "participants": promises.exports.figures(),
+            "estimated shifts": promises.exports.shifts(),
             "mails": len(mailbox.messages),
             "heartbeats": len(monitor.requests),
             "broken promises": promises.broken(),

@@ -17,12 +17,13 @@ from evalqc.followup.actions import record_action
 from evalqc.followup.exports.affected import Exporter
 from evalqc.followup.exports.retests import list_retests
 from evalqc.study.cases.case import Case
-from evalqc.study.cases.check import DATA_ENTRY
+from evalqc.study.cases.check import DATA_ENTRY, NOTHING_FOUND
 from evalqc.study.cases.fold import read_cases
 from evalqc.study.privacy.screened_store import ScreenedStore
 from evalqc.study.settings import load_study
 from evalqc.study.store.folder import Store
 from evalqc.study.store.life import read_pauses
+from evalqc.study.subject import Subject
 from evalqc.tasks.monitoring.losses import accept_loss
 from evalqc.tasks.store.upkeep import pause_study
 
@@ -32,8 +33,9 @@ _LOSES_COVARIATE = "A05"
 _THRESHOLDS = ["R1000", "L1000", "R8000", "L8000"]
 _HIGHEST, _LOWEST = 120, -10
 _REMOVED_SHARE = 0.15
-_SHIFT = 15
-_LAST_IN_THE_NORTH = "A06"
+_LAST_IN_THE_NORTH = "A07"
+_SHARES_A_DEVICE = {"D13": "D12", "D14": "D12"}
+_STARTS = ((60, 90), (120, 200), (230, 270), (90, 280), (60, 90), (220, 260), (100, 200), (80, 120))
 _STUDY = """\
 name = "Simulated year"
 [extract]
@@ -68,11 +70,15 @@ sites = ["North"]
 class PlantedFault:
     """Without an `end`, it lasts until staff repair it or correct the records."""
 
-    audiologist: str
+    who: str  # an audiologist, or an audiometer
     check_result: str
     start: dt.date
     end: dt.date = dt.date.max
     last_calibration: dt.date | None = None  # if the check can tell
+    shift: int = 15
+    columns: tuple[str, ...] = tuple(_THRESHOLDS)
+    first_answer: str | None = None  # a wrong result, which staff take back some days later
+    has_repair_recorded: bool = True
     is_corrected: bool = False
     cases: list[int] = field(default_factory=list)
 
@@ -82,22 +88,30 @@ class Clinic:
         self.file, self.accidents, self.addresses = folder / "study.toml", accidents, addresses
         self.draws = random.Random(seed)
         (pause,), (silence,) = self._of_kind("study is paused"), self._of_kind("one site is silent")
-        visits = simulate_extract(seed=seed, participants=2700, audiologists=12)
+        visits = simulate_extract(seed=seed, participants=4050, audiologists=18)
+        visits["audiometer"] = visits["audiometer"].replace(_SHARES_A_DEVICE)
         visits["clinic"] = np.where(visits["audiologist"] <= _LAST_IN_THE_NORTH, "North", "South")
         self.visits = visits[~visits["test_date"].dt.date.between(pause.first, pause.last)]
-        starts = [night_number(self.draws.randint(*span)) for span in ((60, 90), (120, 200), (230, 270), (90, 280))]
+        starts = [night_number(self.draws.randint(*span)) for span in _STARTS]
         self.faults = [
             PlantedFault("A03", "device-fault", starts[0]),
-            PlantedFault("A06", "technique", starts[1]),
+            PlantedFault("A06", "technique", starts[1], first_answer=NOTHING_FOUND),
             PlantedFault("A03", "device-fault", starts[2], last_calibration=starts[2] - dt.timedelta(days=10)),
             PlantedFault("A08", DATA_ENTRY, starts[3]),
             # It is over before its rows arrive.
             PlantedFault("A11", "room", silence.first, end=silence.first + dt.timedelta(days=24)),
+            # A case that is closed with no repair on record, and then a second fault.
+            PlantedFault("A02", "device-fault", starts[4], has_repair_recorded=False),
+            PlantedFault("A02", "device-fault", starts[5], shift=25, columns=("L8000",)),
+            # A shared device's fault begins while one of its users has their own.
+            PlantedFault("A13", "technique", starts[6], columns=("R1000", "L1000")),
+            PlantedFault("D12", "device-fault", starts[6] + dt.timedelta(days=10), shift=20, columns=("L8000",)),
+            PlantedFault("A16", "device-fault", starts[7], first_answer=DATA_ENTRY),
         ]
         self.ever_listed: set[str] = set()
         self.repair_due: dict[int, dt.date] = {}
         self.closed_on: dict[int, dt.date] = {}
-        self.cases_without_fault: list[int] = []
+        self.second_look: dict[int, dt.date] = {}
 
     def lasting(self, name: str, day: dt.date) -> Accident | None:
         return next((accident for accident in self.begun(name, day) if accident.lasts_on(day)), None)
@@ -106,17 +120,17 @@ class Clinic:
         return [accident for accident in self._of_kind(name) if accident.first <= day]
 
     def touched_by(self, fault: PlantedFault) -> set[str]:
-        return self._seen_by(fault.audiologist, fault.start, fault.end)
+        return self._seen_by(fault.who, fault.start, fault.end)
 
     def could_be_listed(self) -> set[str]:
-        """Whom a faulty audiologist saw between the earliest start that staff know of and the case's closing."""
+        """Those seen between the earliest start of a fault that staff know of and its case's closing."""
         return {
             name
             for fault in self.faults
             for number in fault.cases
             if not fault.is_corrected
             for name in self._seen_by(
-                fault.audiologist, fault.last_calibration or dt.date.min, self.closed_on.get(number, dt.date.max)
+                fault.who, fault.last_calibration or dt.date.min, self.closed_on.get(number, dt.date.max)
             )
         }
 
@@ -143,40 +157,75 @@ class Clinic:
             if 0 < (pause.first - day).days <= 7 and not read_pauses(store.ledger):
                 pause_study(store, study, until=pause.last, site=None, why="Closed for the holidays", by=None)
         for case in read_cases(store.ledger):
-            if case.number not in self.repair_due:
-                self._take_up(case, day)
-            elif case.state != "closed" and day >= self.repair_due[case.number]:
+            self._take_up(case, day)
+            if day >= self.second_look.get(case.number, dt.date.max):
+                del self.second_look[case.number]
                 self._check_and_close(store, case, day)
+            elif case.state != "closed" and day >= self.repair_due[case.number] and case.number not in self.second_look:
+                self._answer(store, case, day)
             elif case.state == "open" and self.draws.random() < 0.1:
                 record_action(store, case.number, "acknowledge", today=day)
+
+    @property
+    def cases_without_fault(self) -> list[int]:
+        return sorted(self.repair_due.keys() - {number for fault in self.faults for number in fault.cases})
 
     def _of_kind(self, name: str) -> list[Accident]:
         return [accident for accident in self.accidents if accident.name == name]
 
-    def _seen_by(self, audiologist: str, first: dt.date, last: dt.date) -> set[str]:
-        theirs = self.visits[self.visits["audiologist"] == audiologist]
+    def _seen_by(self, who: str, first: dt.date, last: dt.date) -> set[str]:
+        theirs = self.visits[_made_by(self.visits, who)]
         return set(theirs.loc[theirs["test_date"].dt.date.between(first, last), "participant"])
 
     def _take_up(self, case: Case, day: dt.date) -> None:
-        self.repair_due[case.number] = day + dt.timedelta(days=self.draws.randint(2, 30))
-        number = case.subject.name[-2:].replace("96", "06")
-        faults = [fault for fault in self.faults if fault.audiologist[-2:] == number and fault.start <= day]
-        (faults[-1].cases if faults else self.cases_without_fault).append(case.number)
+        """Each finding stands for the latest fault that touched its subject's values on its outcome."""
+        if case.number not in self.repair_due:
+            self.repair_due[case.number] = day + dt.timedelta(days=self.draws.randint(2, 30))
+        for finding in case.findings if case.number not in self.closed_on else ():
+            name = finding.subject.name.replace("-", "").replace("96", "06")
+            theirs, column = _made_by(self.visits, name), "L1000" if finding.outcome == "1 kHz" else "L8000"
+            faults = [
+                fault
+                for fault in self.faults
+                if fault.start <= (finding.last_date or day)
+                and column in fault.columns
+                and (theirs & _made_by(self.visits, fault.who)).any()
+            ]
+            if faults and case.number not in faults[-1].cases:
+                faults[-1].cases.append(case.number)
+
+    def _faults_of(self, case: Case) -> list[PlantedFault]:
+        return [fault for fault in self.faults if case.number in fault.cases[:1]]
+
+    def _answer(self, store: Store, case: Case, day: dt.date) -> None:
+        record = functools.partial(record_action, store, case.number, today=day, why="Simulated step")
+        mistake = next((fault.first_answer for fault in self._faults_of(case)), None)
+        if mistake is None:
+            self._check_and_close(store, case, day)
+            return
+        record("check", finding=mistake)
+        record("corrected" if mistake == DATA_ENTRY else "close")
+        self.second_look[case.number] = day + dt.timedelta(days=self.draws.randint(2, 6))
 
     def _check_and_close(self, store: Store, case: Case, day: dt.date) -> None:
         record = functools.partial(record_action, store, case.number, today=day, why="Simulated step")
-        fault = next((fault for fault in self.faults if case.number in fault.cases[:1]), None)
+        faults = self._faults_of(case)
+        fault = max(faults, key=lambda fault: fault.who in _SHARES_A_DEVICE.values(), default=None)
         if fault is None:
-            record("check", finding="nothing-found")
+            case = record("check", finding=NOTHING_FOUND)
         elif fault.check_result == DATA_ENTRY:
-            record("corrected")
+            case = record("corrected")
             fault.is_corrected = True
         else:
-            fixed_on = day if fault.end > day else None
-            record("check", finding=fault.check_result, fixed_on=fixed_on, began=fault.last_calibration)
-        record("close")
+            fixed_on = day if fault.end > day and fault.has_repair_recorded else None
+            whose = Subject(device=fault.who) if fault.who.startswith("D") else None
+            case = record(
+                "check", finding=fault.check_result, fixed_on=fixed_on, began=fault.last_calibration, subject=whose
+            )
+        if case.state != "closed":
+            record("close")
         self.closed_on[case.number] = day
-        if fault:
+        for fault in faults:
             fault.end = min(fault.end, day)
             self.ever_listed.update(list_retests(Exporter(store, "latest"))["participant"])
 
@@ -186,10 +235,10 @@ class Clinic:
         ].copy()
         dates = rows["test_date"].dt.date
         for fault in (fault for fault in self.faults if not fault.is_corrected):
-            during = (rows["audiologist"] == fault.audiologist) & dates.between(fault.start, fault.end)
-            values = rows.loc[during, _THRESHOLDS]
-            rows.loc[during, _THRESHOLDS] = np.where(
-                values > _HIGHEST, values, (values + _SHIFT).clip(_LOWEST, _HIGHEST)
+            during, columns = _made_by(rows, fault.who) & dates.between(fault.start, fault.end), list(fault.columns)
+            values = rows.loc[during, columns]
+            rows.loc[during, columns] = np.where(
+                values > _HIGHEST, values, (values + fault.shift).clip(_LOWEST, _HIGHEST)
             )
         for accident in self.begun("evaluator moves to a new device", day):
             rows.loc[(rows["audiologist"] == "A06") & (dates >= accident.first), "audiometer"] = "D96"
@@ -220,3 +269,7 @@ class Clinic:
         if accident := self.lasting("one site is silent", day):
             rows = rows[(rows["clinic"] != "South") | (rows["test_date"] < str(accident.first))]
         return rows.head(len(rows) // 6) if self.lasting("export is cut", day) else rows
+
+
+def _made_by(visits: pd.DataFrame, who: str) -> pd.Series:
+    return (visits["audiologist"] == who) | (visits["audiometer"] == who)

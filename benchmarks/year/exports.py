@@ -36,6 +36,17 @@ class Exports:
             "of them still listed": len(self.corrected & self.listed),
         }
 
+    def shifts(self) -> dict[str, str]:
+        """For each fault, its mean `estimated_shift` beside what was planted."""
+        data, shifts = self.data[self.data["in_fault_window"] & self.data["shift_seen"]], {}
+        for fault in (fault for fault in self.clinic.faults if not fault.is_corrected):
+            is_its_own = data["participant"].isin(self.clinic.touched_by(fault)) & (data["side"] == "left")
+            is_its_own &= (data["outcome"] == "1 kHz") == ("L1000" in fault.columns)
+            shifts[f"{fault.who}, {fault.start}"] = (
+                f"{data['estimated_shift'][is_its_own].mean():.1f} for {fault.shift}"
+            )
+        return shifts
+
     def broken(self) -> Iterator[str]:
         if len(self.affected & self.listed) < _LEAST_LISTED * len(self.affected):
             yield f"The retest list lacks {len(self.affected - self.listed)} of {len(self.affected)} affected."

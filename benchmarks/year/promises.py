@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from benchmarks.year.accidents import KINDS, Accident
 from benchmarks.year.clinic import COORDINATOR, Clinic
 from benchmarks.year.exports import Exports
-from evalqc.study.cases.case import read_cases
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.cases.outbox import Alert, read_alerts
 from evalqc.study.store.folder import Store
 from evalqc.study.store.history import read_runs
@@ -96,7 +96,7 @@ class Promises:
     def _wrong_cases(self) -> Iterator[str]:
         for fault in self.clinic.faults:
             if len(fault.cases) != 1 and fault.start < self.nights[-1].day:
-                yield f"The fault of {fault.audiologist} from {fault.start} has the cases {fault.cases}."
+                yield f"The fault of {fault.who} from {fault.start} has the cases {fault.cases}."
         yield from (f"Case {number} has no fault." for number in self.clinic.cases_without_fault)
         for case in read_cases(self.store.ledger):
             readers = {each.reader for a in self.alerts.values() if a.case == case.number for each in a.deliveries}

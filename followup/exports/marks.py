@@ -62,7 +62,7 @@ class Marker:
         """`since` takes the place of the window's start."""
         positions = measured.positions_of(case.subjects)
         own = measured.rows.take(positions)
-        within, shown, likely, has_shift = np.zeros((4, len(own)), bool)
+        within, shown, likely, likely_shown, has_shift = np.zeros((5, len(own)), bool)
         shifted_by = np.full(len(own), NO_SPELL)
         spells = sorted(enumerate(case.spells), key=lambda each: each[1].window.likely_first or dt.date.min)
         for place, spell in spells:
@@ -77,13 +77,15 @@ class Marker:
             inside = touched & self._between(own, case, window.first, window.last)
             in_slots = _in_slots(own, spell)
             within, shown = within | inside, shown | (inside & in_slots)
-            likely = likely | (inside & self._between(own, case, window.likely_first, window.likely_last))
+            is_likely = inside & self._between(own, case, window.likely_first, window.likely_last)
+            likely, likely_shown = likely | is_likely, likely_shown | (is_likely & in_slots)
             if case.is_subtracted(finding):
                 # From its own onset on, a later spell takes over in its slots.
                 is_later = in_slots & ~(own["date"] < pd.Timestamp(spell.window.likely_first)).to_numpy()
                 shifted_by[inside & ((shifted_by == NO_SPELL) | is_later | (in_slots & ~has_shift))] = place
                 has_shift = has_shift | (inside & in_slots)
         shifted_by[shown & ~has_shift] = NO_SPELL  # only a pattern shows there
+        likely = np.where(shown, likely_shown, likely)
         return Marks(positions[within], shown[within], likely[within], shifted_by[within])
 
     def _before_earlier_fault(self, rows: pd.DataFrame, case: Case, spell: Spell) -> Mask:

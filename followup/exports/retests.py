@@ -1,5 +1,7 @@
 """The retest list: one row for each participant whom a confirmed fault touched, over all cases."""
 
+from collections.abc import Collection, Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,7 @@ from evalqc.followup.exports.affected import Exporter
 from evalqc.followup.exports.coverage import describe_cases, sort_cases
 from evalqc.study.cases.case import Case
 from evalqc.study.store.folder import Store
+from evalqc.study.subject import WHOLE_STUDY, Subject
 
 _LISTS = {
     "site": "site",
@@ -32,7 +35,7 @@ def list_retests(exporter: Exporter) -> pd.DataFrame:
     if not any(case.is_confirmed for case in exporter.cases):
         refusal = "No case has a confirmed fault, so nobody needs a retest yet. Record the checks first."
         raise SettingsError(" ".join([refusal, *describe_cases(sort_cases(exporter))]))
-    rows = _faulty_rows(exporter).sort_values("date", kind="stable")
+    rows = _faulty_rows(exporter, exporter.cases).sort_values("date", kind="stable")
     if rows.empty:
         return pd.DataFrame(columns=_COLUMNS)
     rows["day"] = rows["date"].dt.strftime("%Y-%m-%d")
@@ -54,7 +57,7 @@ def list_retests(exporter: Exporter) -> pd.DataFrame:
 
 def count_retests(exporter: Exporter) -> dict[int, tuple[int, int]]:
     """For each case that lists anyone: the participants affected, and how many of them have been measured again."""
-    rows = _faulty_rows(exporter)
+    rows = _faulty_rows(exporter, exporter.cases)
     if rows.empty or not exporter.has_participants:
         return {}
     again = _measured_again(rows, _sound_rows(exporter, rows), by=("case", "participant")).groupby("case")
@@ -64,18 +67,43 @@ def count_retests(exporter: Exporter) -> dict[int, tuple[int, int]]:
 def count_changes(store: Store, changed: Case) -> dict[str, int] | None:
     """How many the list gains and loses once a case stands as `changed`; None if no list can be made."""
     try:
-        exporter = Exporter(store, "latest")
-        if not exporter.has_participants:
-            return None
-        before, after = (set(_faulty_rows(each)["participant"]) for each in (exporter, exporter.with_case(changed)))
+        then = Exporter(store, "latest")
+        return _count_changes(then, changed) if then.has_participants else None
     except EvalqcError:  # a damaged run must not keep staff from recording what they found
         return None
-    return {"added": len(after - before), "removed": len(before - after)}
 
 
-def _faulty_rows(exporter: Exporter) -> pd.DataFrame:
+def _count_changes(then: Exporter, changed: Case) -> dict[str, int]:
+    """A step can move only its own window and the starts of its subjects' later ones, so only those are compared."""
+    now = then.with_case(changed)
+    subjects = {
+        *changed.subjects,
+        *(each for case in then.cases if case.number == changed.number for each in case.subjects),
+    }
+    before, after = (
+        _listed_by(each, [case for case in each.cases if subjects.intersection(case.subjects)]) for each in (then, now)
+    )
+    saw_them = _subjects_who_saw(then.measurements, before ^ after)
+    others = [case for case in now.cases if subjects.isdisjoint(case.subjects) and saw_them.intersection(case.subjects)]
+    staying = _listed_by(now, others)
+    return {"added": len(after - before - staying), "removed": len(before - after - staying)}
+
+
+def _subjects_who_saw(measurements: pd.DataFrame, participants: Collection[str]) -> set[Subject]:
+    rows = measurements[measurements["participant"].isin(participants)]
+    return {
+        WHOLE_STUDY,
+        *(Subject(**{kind: name}) for kind in Subject._fields for name in rows[kind].dropna().unique()),
+    }
+
+
+def _listed_by(exporter: Exporter, cases: Sequence[Case]) -> set[str]:
+    return set(_faulty_rows(exporter, cases)["participant"])
+
+
+def _faulty_rows(exporter: Exporter, cases: Sequence[Case]) -> pd.DataFrame:
     """A row for each measurement and each confirmed fault that showed in it."""
-    confirmed = (exporter.affected_by(case) for case in exporter.cases if case.is_confirmed)
+    confirmed = (exporter.affected_by(case) for case in cases if case.is_confirmed)
     faults = [affected for affected in confirmed if affected.is_fault]
     if not faults:
         return exporter.measurements[:0]

@@ -12,7 +12,6 @@ from evalqc.study.cases.comparison import share_outcomes
 from evalqc.study.cases.findings import Finding
 from evalqc.study.cases.windows import Spell, Window, windows_of
 from evalqc.study.store.ledger import Entry
-from evalqc.study.store.repairs import Repair
 from evalqc.study.subject import WHOLE_STUDY, Subject
 
 State = Literal["open", "acknowledged", "checked", "closed"]
@@ -209,13 +208,6 @@ class Case:
     def version(self) -> int:
         """Grows with every entry about the case."""
         return self.entries[-1].number
-
-    @property
-    def repair(self) -> Repair | None:
-        if not (self.check and self.check.repair):
-            return None
-        on, last_run = self.check.repair
-        return Repair(case=self.number, **self.subject._asdict(), fixed_on=on, last_run=last_run)
 
 
 def read_cases(*arguments: Any, **options: Any) -> list[Case]:

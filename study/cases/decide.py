@@ -27,13 +27,13 @@ from evalqc.study.cases.comparison import (
 from evalqc.study.cases.events import Event, evidence_of
 from evalqc.study.cases.findings import Finding
 from evalqc.study.cases.matching import (
+    Match,
     Tonight,
     answers_for,
-    closest,
-    distance,
     is_same_fault,
     is_same_fault_elsewhere,
     overlaps,
+    pair_up,
     persists,
     share_days,
 )
@@ -85,36 +85,22 @@ def decide(
 
 def _claim_own(by_subject: dict[Subject, list[_Claim]], findings: Sequence[Finding], night: Tonight) -> list[Finding]:
     """Returns the findings that are left."""
-    loose, rivals = [], defaultdict[tuple[int, int], list[Finding]](list)
-    owners: dict[int, _Claim] = {}
-    for now in findings:
-        takers = [
-            (claim, place)
-            for claim in by_subject[now.subject]
-            for place in range(len(claim.case.spells))
-            if is_same_fault(claim.case, place, now) and answers_for(claim.case, place, now, night)
-        ]
-        if not takers:
-            loose.append(now)
-            continue
-        claim, place = min(takers, key=lambda taker: _rank(taker[0].case, taker[1], now))
-        owners[claim.case.number] = claim
-        rivals[claim.case.number, place].append(now)
-    for (number, place), some in rivals.items():
-        claim = owners[number]
-        claim.is_seen, claim.again[place] = True, closest(claim.case.findings[place], some)
-        if _is_unchecked(claim.case):  # the rule now tells two faults apart, where it saw one
-            loose += [now for now in some if now is not claim.again[place]]
-    for claim in owners.values():
-        if _is_partly_corrected(claim):
-            loose += claim.again.values()
-            claim.is_seen, claim.again = False, {}
-    return loose
-
-
-def _rank(case: Case, place: int, now: Finding) -> tuple[Any, ...]:
-    known = case.findings[place]
-    return not began_together(now, known), case.is_dismissed or case.has_ended, -case.number, distance(now, known)
+    matches = [
+        Match(claim.case, place, now)
+        for now in findings
+        for claim in by_subject[now.subject]
+        for place in range(len(claim.case.spells))
+        if is_same_fault(claim.case, place, now) and answers_for(claim.case, place, now, night)
+    ]
+    claims = {claim.case.number: claim for some in by_subject.values() for claim in some}
+    for case, place, now in pair_up(matches):
+        claims[case.number].is_seen, claims[case.number].again[place] = True, now
+    for claim in filter(_is_partly_corrected, claims.values()):
+        claim.is_seen, claim.again = False, {}
+    # The rule may tell two faults apart where it saw one. That is news only while the case is unchecked.
+    taken = {id(now) for case, _, now in matches if claims[case.number].is_seen and not _is_unchecked(case)}
+    taken |= {id(now) for claim in claims.values() for now in claim.again.values()}
+    return [now for now in findings if id(now) not in taken]
 
 
 def _is_partly_corrected(claim: _Claim) -> bool:
@@ -147,27 +133,40 @@ def _is_their_faulty_device(case: Case, now: Finding) -> bool:
     if case.check is None or case.check.result != DEVICE_FAULT or case.check.subject or now.subject in case.subjects:
         return False
     return (case.subject.kind, now.subject.kind) == ("evaluator", "device") and any(
-        involves(known, now) and is_alike(now, known) and began_together(now, known) and overlaps(case, place, now)
+        involves(known, now)
+        and is_alike(now, known)
+        and began_together(now, known)
+        and overlaps(case, place, now)
+        and not (is_clearly_worse(now, known) or began_since(now, known.last_date))
         for place, known in enumerate(case.findings)
     )
 
 
 def _claim_other_account(claim: _Claim, place: int, now: Finding) -> bool:
     case, known = claim.case, claim.again.get(place, claim.case.findings[place])
+    if place in claim.again and now.kind.source == known.kind.source:
+        # Both stand out tonight, so they are two faults unless nothing tells them apart.
+        return now.subject != known.subject and {*now.evaluators} == {*known.evaluators}
     is_stronger = now.subject not in case.subjects and is_clearly_stronger(now, known)
-    if is_stronger and not _is_unchecked(case):
-        return False  # a checked case keeps its subject
+    if is_stronger and not _may_move(claim, now):
+        return False
     if now.kind.source != known.kind.source:
         if _is_unchecked(case):
             claim.added.append(now)
             claim.moves_to = now.subject if is_stronger else claim.moves_to
         elif not (case.has_ended or case.is_dismissed):
             claim.added_quietly.append(now)
-    elif place in claim.again:  # both stand out tonight, so they are two faults unless nothing tells them apart
-        return {*now.evaluators} == {*known.evaluators}
-    elif is_stronger and not claim.moves_to:
+    elif is_stronger:
         claim.moves_to, claim.again[place] = now.subject, now
     return True
+
+
+def _may_move(claim: _Claim, now: Finding) -> bool:
+    """A checked case keeps its subject. So does one that holds anything else which is theirs."""
+    case = claim.case
+    still_theirs = any(again.subject != now.subject for again in claim.again.values()) and not now.kind.is_witness
+    is_one_fault = all(began_together(known, case.findings[0]) for known in case.findings)
+    return _is_unchecked(case) and is_one_fault and not still_theirs and claim.moves_to in (None, now.subject)
 
 
 def _claim_beside(claims: Sequence[_Claim], now: Finding, night: Tonight) -> bool:

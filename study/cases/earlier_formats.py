@@ -10,6 +10,7 @@ from typing import Any
 
 from evalqc.study.cases.case import Case
 from evalqc.study.cases.check import DATA_ENTRY, Check, Milestone, is_fault, read_day
+from evalqc.study.cases.comparison import began_since
 from evalqc.study.cases.events import Event, evidence_of, rows_in, subject_in
 from evalqc.study.cases.findings import Finding, with_origin
 from evalqc.study.cases.windows import Spell
@@ -49,12 +50,15 @@ def _finding(row: dict[str, Any], data: dict[str, Any], settings: dict[str, Any]
 
 
 def _spell(case: Case | None, finding: Finding) -> Spell:
-    for spell in case.spells if case else ():
-        if case and spell.finding.pattern == finding.pattern:
-            if finding.run_id == spell.finding.run_id:  # restated, perhaps after a change of settings
-                finding = replace(finding, units=spell.finding.units, method=spell.finding.method)
-            return replace(spell.with_days_of(finding, is_confirmed=case.is_confirmed), finding=finding)
-    return Spell.of(finding)
+    known = next((spell for spell in case.spells if spell.finding.pattern == finding.pattern), None) if case else None
+    if case is None or known is None:
+        return Spell.of(finding)
+    if finding.run_id == known.finding.run_id:  # restated, perhaps after a change of settings
+        finding = replace(finding, units=known.finding.units, method=known.finding.method)
+    spell, start = known.with_days_of(finding, is_confirmed=case.is_confirmed), known.window.likely_first
+    if spell.estimate and known.finding.onset != start and began_since(finding, start or dt.date.min):
+        spell = replace(spell, estimate=replace(spell.estimate, likely_first=start))  # still the onset of a worsening
+    return replace(spell, finding=finding)
 
 
 def _check_after(check: Check | None, data: dict[str, Any]) -> Check | None:

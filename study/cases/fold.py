@@ -11,7 +11,8 @@ from evalqc.study.cases.events import Event, apply, rename, take_over
 from evalqc.study.store.ledger import Entry, Ledger
 
 _WITH_EVIDENCE = ("case_opened", "case_worsened", "case_restated", "case_widened", "case_action")
-_KINDS = (*_WITH_EVIDENCE, "case_cleared", "case_merged", "alert_queued", "renamed", "settings_changed", "run_started")
+CASE_CHANGES = (*_WITH_EVIDENCE, "case_cleared", "case_merged")
+_KINDS = (*CASE_CHANGES, "alert_queued", "renamed", "settings_changed", "run_started")
 
 
 def read_cases(ledger: Ledger, *, until: int | None = None) -> list[Case]:

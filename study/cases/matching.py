@@ -1,8 +1,11 @@
 """Which case answers for a finding, so that it is no new fault."""
 
 import datetime as dt
-from collections.abc import Collection, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 from evalqc.study.cases.case import Case
 from evalqc.study.cases.comparison import (
@@ -19,6 +22,8 @@ from evalqc.study.cases.comparison import (
 from evalqc.study.cases.findings import Finding
 from evalqc.study.cases.judgement import left_out_by
 from evalqc.study.cases.windows import Spell
+from evalqc.study.store.repairs import Repair
+from evalqc.study.subject import Subject
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,10 +31,25 @@ class Tonight:
     """What tracking has to know of a run, beside its findings."""
 
     day: dt.date
-    left_out: Collection[tuple[int, dt.date]] = ()  # the cases whose windows it did not judge, each with its last day
+    left_out: Collection[Repair] = ()  # what it did not judge
     is_under_new_rule: bool = False  # or under another method than the last run
     remind_after_days: int = 7
     raise_again_after_days: int = 90
+
+    def knew_of(self, repair: Repair) -> bool:
+        return (repair.case, repair.subject, repair.fixed_on) in self._known
+
+    @cached_property
+    def _known(self) -> set[tuple[int, Subject, dt.date]]:
+        return {(repair.case, repair.subject, repair.fixed_on) for repair in self.left_out}
+
+
+class Match(NamedTuple):
+    """A finding that could be the case's spell at that place."""
+
+    case: Case
+    place: int
+    now: Finding
 
 
 def is_same_fault(case: Case, place: int, now: Finding) -> bool:
@@ -88,29 +108,31 @@ def persists(case: Case, known: Finding, now: Finding, night: Tonight) -> bool:
     return is_time and goes_on(now, known)
 
 
-def closest(known: Finding, findings: Sequence[Finding]) -> Finding:
-    return min(findings, key=lambda now: distance(now, known))
-
-
-def distance(now: Finding, known: Finding) -> tuple[bool, bool, int]:
-    days_apart = abs((now.start - known.start).days) if now.start and known.start else 0
-    return not has_slots_within(now, known), now.side != known.side, days_apart
+def pair_up(matches: Iterable[Match]) -> list[Match]:
+    """The best matches, such that no spell and no finding is in two."""
+    chosen, spells, findings = [], set(), set()
+    for match in sorted(matches, key=_misfit):
+        if (spell := (match.case.number, match.place)) not in spells and id(match.now) not in findings:
+            chosen.append(match)
+            spells.add(spell)
+            findings.add(id(match.now))
+    return chosen
 
 
 def seen_again(case: Case, findings: Sequence[Finding]) -> dict[int, Finding]:
     """A run's findings that are the case's own, by the place of their spell."""
-    found: dict[int, list[Finding]] = {}
-    for now in findings:
-        places = [
-            place
-            for place, known in enumerate(case.findings)
-            if is_same_fault(case, place, now)
-            and not surely_began_since(now, known.last_date)
-            and (has_slots_within(now, known) or not case.is_confirmed)
-        ]
-        if places:
-            found.setdefault(min(places, key=lambda place: distance(now, case.findings[place])), []).append(now)
-    return {place: closest(case.findings[place], some) for place, some in found.items()}
+    return {match.place: match.now for match in pair_up(_matches(case, findings))}
+
+
+def share_out(cases: Sequence[Case], findings: Sequence[Finding]) -> dict[int, list[Finding]]:
+    """A run's findings by the number of their case. Two cases of one subject must not take each other's."""
+    by_subject, own = defaultdict[Subject, list[Finding]](list), defaultdict[int, list[Finding]](list)
+    for finding in findings:
+        by_subject[finding.subject].append(finding)
+    concerned = ((case, subject) for case in cases if case.merged_into is None for subject in case.concerns)
+    for match in pair_up(match for case, subject in concerned for match in _matches(case, by_subject[subject])):
+        own[match.case.number].append(match.now)
+    return dict(own)
 
 
 def refreshed(case: Case, findings: Sequence[Finding]) -> tuple[Spell, ...]:
@@ -122,9 +144,32 @@ def refreshed(case: Case, findings: Sequence[Finding]) -> tuple[Spell, ...]:
     )
 
 
+def _matches(case: Case, findings: Sequence[Finding]) -> Iterator[Match]:
+    for now in findings:
+        for place, known in enumerate(case.findings):
+            is_within = has_slots_within(now, known) or not case.is_confirmed
+            if is_within and is_same_fault(case, place, now) and not surely_began_since(now, known.last_date):
+                yield Match(case, place, now)
+
+
+def _misfit(match: Match) -> tuple[int, ...]:
+    """Of cases that fit alike, one that is still being followed up comes first, and then the latest."""
+    case, now, known = match.case, match.now, match.case.findings[match.place]
+    return (
+        now.subject != known.subject,
+        now.side != known.side,
+        not has_slots_within(now, known),
+        2 * len({*now.outcomes} & {*known.outcomes}) <= len({*now.outcomes, *known.outcomes}),
+        not began_together(now, known),
+        case.is_dismissed or case.has_ended,
+        abs((now.start - known.start).days) if now.start and known.start else 0,
+        -case.number,
+    )
+
+
 def _lies_in_ended_window(case: Case, known: Finding, now: Finding, night: Tonight) -> bool:
     repairs = left_out_by(case) if now.kind.source == "participants" else []
-    if repairs and (case.number, repairs[0].fixed_on) not in night.left_out:
+    if not all(map(night.knew_of, repairs)):
         return True  # only a run that knew of the end has judged the other measurements alone
     if (now.last_date or dt.date.max) <= (case.window.last or dt.date.max):
         return not repairs or now.subject in case.subjects

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from evalqc.study.cases.check import Check, read_day
-from evalqc.study.cases.comparison import began_since, began_together, is_alike
+from evalqc.study.cases.comparison import began_since, began_together, is_alike, share_outcomes
 from evalqc.study.cases.findings import Finding
 
 # The estimate of a change point misses by more than 20 / d² participants about once in a hundred times, where d is the
@@ -111,10 +111,12 @@ def windows_of(spells: Sequence[Spell], check: Check | None, stop: dt.date | Non
 
 def _estimate(spell: Spell, spells: Sequence[Spell]) -> Window:
     own = spell.finding
-    for other in (other for other in spells if other is not spell and is_alike(other.finding, own)):
-        if other.finding.kind.is_witness and not own.kind.is_witness and began_together(other.finding, own):
+    for other in (other for other in spells if other is not spell):
+        found = other.finding
+        if found.kind.is_witness and not own.kind.is_witness and is_alike(found, own) and began_together(found, own):
             return other.window
-        if not own.until and began_since(other.finding, own.last_date):  # nothing shows that it lasted until then
+        replaces_it = found.kind.family == own.kind.family and share_outcomes(found, own)
+        if replaces_it and not own.until and began_since(found, own.last_date):  # nothing shows that it lasted so long
             return replace(spell.window, likely_last=own.last_date)
     return spell.window
 

@@ -20,7 +20,7 @@ from evalqc.study.store.verification import verify_run
 _BULKY_TABLES = (
     *PERSONAL_TABLES,
     *("dispositions", "quality", "effects", "covariance", "covariance_factors"),
-    *("profile", "course", "pattern_checks", "pattern_figures", "pattern_shares"),
+    *("profile", "course", "pattern_checks", "pattern_figures", "pattern_shares", "pattern_values"),
     *("caseloads", "means", "agreement"),
 )
 

@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evalqc.study.privacy.id_spotting import IdSpotter
+from evalqc.study.store.folder import Store
 from support.staged import StagedStudy, shift
 
 IDS = {*map(str, range(1, 5000)), "62161", "P00123", "10-001", "AB 17", "10-15", "PX70732", "A100", "North/881234"}
@@ -15,6 +16,7 @@ SPOTTER = IdSpotter(IDS, names=["GSI-A100", "North"])
         *("Retested P00123.", "(p00123)", "see 10-001's record", "AB 17 came back", "62161 heard nothing"),
         *("participant 12 was retested", "Patient no. 7", "ID: 42", "retested 1042, fine", "participant #2000"),
         *("participant 70732", "PX-70732", "px 70732 withdrew", "saw 70732", "participant 070732", "North/881234"),
+        *("participant: 58", "participants 12 and 14", "record ids: 58", "patients 62161 were"),
     ],
 )
 def test_an_id_is_seen(text):
@@ -28,6 +30,7 @@ def test_an_id_is_seen(text):
         *("12 participants were retested", "serial 62161", "ticket #1042", "10-15 dB off", "costs $1234", "0.1042"),
         *("booth 2, case 1", "P001234", "retest each participant 2 weeks later", "1,234 rows"),
         *("GSI-A100 was replaced", "a 100 dB tone", "serial 70732"),
+        *("Checked the records: 58 were rounded", "Read the record. 12 looked odd", "Of those patients 3 were late"),
     ],
 )
 def test_ordinary_numbers_pass(text):
@@ -46,7 +49,13 @@ def test_a_note_with_an_id_is_refused_without_repeating_it(tmp_path):
     for details in (("--why", f"retested {participant}"), ("--why", "done", "--by", participant)):
         result = staged.command("case", 1, "note", *details)
         assert (result.code, participant in result.err, staged.store.ledger.head()) == (2, False, head)
+    assert "word 3, “4”" in staged.command("case", 1, "note", "--why", "Rang participant 4 twice").err
     assert staged.command("case", 1, "note", "--why", "A03 reads 10 dB high on D03 at 4000 Hz").code == 0
+
+
+def test_a_ledger_without_its_screen_takes_nothing_typed(tmp_path):
+    with pytest.raises(RuntimeError, match="ScreenedStore"):
+        Store.open_for_writing(StagedStudy(tmp_path).settings).ledger.append("started_afresh", why="Anything")
 
 
 def test_no_command_takes_an_id_into_the_ledger_not_even_an_erased_one(flagged):

@@ -186,3 +186,71 @@ def test_an_erased_id_in_an_older_note_is_masked(served):
     served.json("erase", "--participant", person, "--why", "Consent withdrawn", "--yes")
     text = text_of(served.signed_in(NORTH).get(f"/cases/{number}"))
     assert (person in text.upper(), "Rang [id withheld] on 2 May" in text) == (False, True)
+
+
+def fields_of(response, action):
+    """What the form would send as it stands."""
+    form = next(part for part in response.text.split("<form")[1:] if f'name="action" value="{action}"' in part)
+    fields, chosen = {}, None
+    for tag, each in Page(f"<form{form.partition('</form>')[0]}").elements:
+        chosen = each["name"] if tag == "select" else chosen
+        if tag == "input" and (each.get("type") != "radio" or "checked" in each):
+            fields[each["name"]] = each["value"]
+        elif tag == "option" and "selected" in each:
+            fields[chosen] = each["value"]
+    return fields
+
+
+def test_a_form_that_another_person_overtook_keeps_all_that_was_typed(served):
+    north, number = served.signed_in(NORTH), served.case_of("A03").number
+    typed = {"result": "device-fault", "began": "2025-05-01", "repaired_on": "2025-10-01", "whose": "device:D03"}
+    form = fields_of(north.get(f"/cases/{number}"), "close") | typed | {"why": "Earphone replaced"}
+    submit(served.signed_in(), number, "check", result="room", why="A fan")
+    stale = north.post(f"/cases/{number}", data=form)
+    assert (stale.status_code, typed.items() <= fields_of(stale, "close").items()) == (409, True)
+    submit(served.signed_in(), number, "close", why="Fan moved")
+    text = text_of(north.post(f"/cases/{number}", data=form))
+    assert all(words in text for words in ("You chose: A fault in the device", "2025-05-01", "Earphone replaced"))
+
+
+def test_the_checks_form_shows_what_is_recorded_and_what_it_leaves_empty_is_withdrawn(served):
+    north, path = served.signed_in(NORTH), f"/cases/{served.case_of('A03').number}"
+    said = {"result": "device-fault", "began": "2025-05-01", "ended": "2025-06-01", "whose": "device:D03"}
+    first = north.post(path, data=fields_of(north.get(path), "check") | said | {"why": "Output low"})
+    assert said.items() <= fields_of(first, "check").items()
+    assert ("participants to the retest list" in text_of(first), 'value="corrected"' in first.text) == (True, False)
+    second = north.post(path, data=fields_of(first, "check") | {"ended": "", "why": "It goes on"})
+    assert "withdraws the day on which it ended" in text_of(second)
+    third = north.post(path, data=fields_of(second, "check") | {"result": "nothing-found", "why": "Wrong booth"})
+    assert ("participants off the retest list" in text_of(third), served.case_of("A03").began) == (True, None)
+
+
+def test_a_form_marks_the_field_at_fault_and_tells_of_a_note_added_meanwhile(served):
+    north, number = served.signed_in(NORTH), served.case_of("A03").number
+    form = fields_of(north.get(f"/cases/{number}"), "check") | {"result": "room", "why": "A fan"}
+    submit(served.signed_in(), number, "note", why="The technician comes on Friday")
+    person = served.extract["participant"][0]
+    for mistake in ({"began": "0025-08-01"}, {"whose": "evaluator:A08"}, {"why": f"Rang {person}"}):
+        elements = Page(north.post(f"/cases/{number}", data=form | mistake).text).elements
+        assert [each["name"] for _, each in elements if "aria-invalid" in each] == list(mistake)
+    assert not any("max" in each for _, each in elements), "a page that was left open overnight must accept today"
+    assert "while you had the page open: Noted" in text_of(north.post(f"/cases/{number}", data=form))
+    assert north.post(f"/cases/{number}", data=form | {"on": "2025-10-02"}).status_code == 409
+
+
+def test_word_that_a_case_is_closed_does_not_outlive_its_reopening(served):
+    north, number = served.signed_in(NORTH), served.case_of("A03").number
+    closed = submit(north, number, "close", why="Left")
+    submit(north, number, "reopen", why="Back again")
+    assert ["The case is closed." in text_of(page) for page in (closed, north.get(closed.url))] == [True, False]
+
+
+def test_a_site_can_report_a_fault_of_its_own_only(served):
+    north = served.signed_in(NORTH)
+    page = north.get("/cases/new")
+    assert ("D02" in page.text, "D08" in page.text) == (True, False)
+    form = hidden_fields(page) | {"why": "Failed its calibration", "began": "2025-09-01"}
+    assert north.post("/cases/new", data=form | {"whose": "device:D08"}).status_code == 400
+    text = text_of(north.post("/cases/new", data=form | {"whose": "device:D02"}))
+    assert all(words in text for words in ("Audiometer D02", "to the retest list", "From 1 September 2025"))
+    assert "D02" not in served.signed_in(SOUTH).get("/").text
