@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,16 +40,13 @@ class Excuse(NamedTuple):
 
 @dataclass(frozen=True)
 class Card:
-    findings: tuple[Finding, ...]  # those that need a check first, and among them the shifts
+    subject: Subject
+    findings: tuple[Finding, ...]  # the most pressing first
     standing: str
     cases: tuple[Case, ...]  # oldest first
     anchor: str | None  # of its pictures, if it has any
     wording: Wording
     excuse: Excuse | None = None
-
-    @property
-    def subject(self) -> Subject:
-        return self.findings[0].subject
 
     @property
     def name(self) -> str:
@@ -76,7 +73,7 @@ class Card:
 
     @property
     def action(self) -> str:
-        return call_to_action(self.wording, min(self.findings, key=lambda finding: finding.until is not None))
+        return call_to_action(self.wording, replace(self.findings[0], **self.subject._asdict()))
 
     @property
     def why(self) -> str:
@@ -90,11 +87,13 @@ class Card:
 
 
 def cards_of(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list[Card]:
-    to_check = {
-        subject: current
-        for subject, findings in findings_to_check(tables.__getitem__).items()
-        if (current := [each for each in findings if not _is_history(each, _cases_of(subject, context))])
-    }
+    to_check: dict[Subject, list[Finding]] = {}
+    for subject, findings in findings_to_check(tables.__getitem__).items():
+        theirs = _cases_of(subject, context)
+        for finding in (each for each in findings if not _is_history(each, theirs)):
+            # One fault has one card, although the log may see it in a device and the participants in a person.
+            case = next((case for case in theirs if case.state != "closed" and seen_again(case, [finding])), None)
+            to_check.setdefault(case.subject if case else subject, []).append(finding)
     watched: dict[Subject, list[Finding]] = {}
     for finding in findings_in(tables["watch"]):
         if finding.subject not in to_check:
@@ -102,7 +101,7 @@ def cards_of(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list
     cases = {subject: _cases_of(subject, context) for subject in (*to_check, *watched)}
     excuses: dict[Subject, Excuse | None] = {}
     for subject, findings in to_check.items():  # a second fault needs a check, whatever became of the first
-        findings.sort(key=lambda finding: _excuse(finding, cases[subject], context) is not None)
+        findings.sort(key=lambda each: (bool(_excuse(each, cases[subject], context)), bool(each.until)))
         excuses[subject] = _excuse(findings[0], cases[subject], context)
     standings = {subject: _standing(findings, excuses[subject], context) for subject, findings in to_check.items()}
     standings |= dict.fromkeys(watched, "watch")
@@ -110,6 +109,7 @@ def cards_of(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list
     wording = Wording.of(context.study)
     return [
         Card(
+            subject=subject,
             findings=tuple(to_check.get(subject) or watched[subject]),
             standing=standings[subject],
             cases=cases[subject],
@@ -157,7 +157,7 @@ def _is_history(finding: Finding, cases: tuple[Case, ...]) -> bool:
 
 
 def _standing(findings: list[Finding], excuse: Excuse | None, context: ReportContext) -> str:
-    if context.run_id is None and not findings[0].is_shift:
+    if context.run_id is None and not any(finding.is_shift for finding in findings):
         return "pattern"
     return "checked" if excuse else "flag"
 

@@ -12,6 +12,7 @@ from evalqc.report.axes import date_axis, shift_axis
 from evalqc.report.chart import Band, Chart, Curve, Numbers, Points, shortened, zero_line
 from evalqc.report.context import ReportContext
 from evalqc.report.descriptions import Mark
+from evalqc.report.links import link_to
 from evalqc.report.log_wording import name_device
 from evalqc.report.svg import draw
 from evalqc.report.tabular import HtmlColumn, HtmlTable, count, signed, table
@@ -106,7 +107,11 @@ def checks_table(tables: Tables, since: dt.date | None, until: dt.date | None, w
     counts = days.groupby("device", observed=True)[["used", "checked", "missed", "failed"]].sum()
     rows = counts.join(latest).sort_values(["failed", "missed"], ascending=False, kind="stable").reset_index()
     columns = [
-        HtmlColumn(capitalised(wording.device), "device", lambda name: "The only one" if name == ONLY_DEVICE else name),
+        HtmlColumn(
+            capitalised(wording.device),
+            "device",
+            lambda name: "The only one" if name == ONLY_DEVICE else link_to(Subject(device=name)),
+        ),
         count("Days in use", "used"),
         count("Checks made", "checked"),
         count("Missed", "missed"),

@@ -1,9 +1,5 @@
 """The caseloads, means and agreement of a stored run, for any of its days."""
 
-import datetime as dt
-
-import pandas as pd
-
 from evalqc.detect.descriptions.tables import describe_dataset
 from evalqc.followup.summary.period import SummaryPeriod
 from evalqc.study.settings import Study, parse_study
@@ -21,10 +17,6 @@ def describe_run(study: Study, run: RunRecord, period: SummaryPeriod) -> Tables:
         return {name: read_table(folder, name) for name in DESCRIPTION_SCHEMAS}
     dataset = pipeline.stored_dataset(folder)
     if period != SummaryPeriod():
-        dataset = dataset.where(lambda rows: _is_within(rows["date"], period))
+        dataset = dataset.where(lambda rows: period.holds(rows["date"]))
     as_it_ran = parse_study(Manifest.read(folder).settings, study.file)
     return describe_dataset(dataset, pipeline.options_for(as_it_ran, nightly=True))
-
-
-def _is_within(dates: pd.Series, period: SummaryPeriod) -> pd.Series:
-    return dates.between(pd.Timestamp(period.since or dt.date.min), pd.Timestamp(period.until or dt.date.max))

@@ -72,8 +72,11 @@ def marks_of(view: View) -> pd.DataFrame:
 
 def _with_cases(view: View) -> dict[Subject, Standing]:
     in_the_run = view.remember("in the run", lambda: _in_the_last_run(view), on_cases=False)
-    cases = Counter(case.subject for case in view.cases if case.subject != WHOLE_STUDY)
-    still_open = Counter(case.subject for case in view.cases if case.state != "closed")
+    flagged = {subject for subject, standing in in_the_run.items() if standing.mark == "flag"}
+    # A flagged person's case may be their device's.
+    theirs = [(subject, case) for case in view.cases for subject in {case.subject, *(flagged & {*case.concerns})}]
+    cases = Counter(subject for subject, _ in theirs if subject != WHOLE_STUDY)
+    still_open = Counter(subject for subject, case in theirs if case.state != "closed")
     standings = in_the_run | {
         subject: in_the_run.get(subject, Standing(subject))._replace(cases=count, open_cases=still_open[subject])
         for subject, count in cases.items()

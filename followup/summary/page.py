@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ from evalqc.report.tabular import HtmlColumn, HtmlTable, subject_column
 from evalqc.study.store.artifacts import Tables
 from evalqc.study.store.history import RunRecord
 from evalqc.study.subject import WHOLE_STUDY, Subject
+from evalqc.study.words import counted
 
 _SITE_STYLES = ("first", "second", "third", "fourth")
 _MOST_SITES_DRAWN = 24
@@ -56,7 +57,7 @@ class Summary:
     cases: CasesOfPeriod
     agreement: list[HtmlTable]
     by_evaluator: list[HtmlTable]
-    device_checks: HtmlTable
+    device_checks: HtmlTable | None
     nights: Nights
 
 
@@ -93,7 +94,7 @@ def summarise_period(view: View, period: SummaryPeriod, describe: Describe) -> S
         cases=cases_of_period(view, period),
         agreement=_agreement(view, tables["agreement"]),
         by_evaluator=_agreement_by_evaluator(view, tables["agreement"]),
-        device_checks=checks_table(view.tables(run.run_id, ["device_days"]), *period, view.wording),
+        device_checks=_device_checks(view, view.tables(run.run_id, ["device_days"])["device_days"], period),
         nights=count_nights(view.runs, view.store.ledger, view.study.schedule.cron, first, last, view.today),
     )
 
@@ -157,6 +158,19 @@ def _means_by_site(view: View, means: pd.DataFrame, marks: list[Mark]) -> Iterat
         references = [Line("other", "Other sites" if name == rest[0] else "", sites[name]) for name in rest]
         references += [Line("usual", "The whole study", study)] if len(study) else []
         yield means_chart(lines, references, marks, view.study, intervals=False)
+
+
+def _device_checks(view: View, days: pd.DataFrame, period: SummaryPeriod) -> HtmlTable | None:
+    """The totals, and a row for each device with a check that was missed or failed."""
+    within = days[period.holds(days["date"])]
+    if within.empty:
+        return None
+    troubled = within.loc[within["missed"] | within["failed"], "device"]
+    table = checks_table({"device_days": days[days["device"].isin(troubled)]}, *period, view.wording)
+    made, missed, failed = (int(within[name].sum()) for name in ("checked", "missed", "failed"))
+    devices = counted(within["device"].nunique(), view.wording.device)
+    totals = f"On {devices}, {counted(made, 'check')} made, {failed:,} of them out of tolerance, and {missed:,} missed."
+    return replace(table, note=f"{totals} {table.note}")
 
 
 def _agreement(view: View, agreement: pd.DataFrame) -> list[HtmlTable]:

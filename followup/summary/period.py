@@ -4,6 +4,8 @@ import calendar
 import datetime as dt
 from typing import NamedTuple
 
+import pandas as pd
+
 from evalqc.errors import SettingsError
 from evalqc.study.words import day
 
@@ -18,6 +20,9 @@ class SummaryPeriod(NamedTuple):
         if self.since and self.since > (self.until or today):
             end = f"its end, {day(self.until)}" if self.until else "today"
             raise SettingsError(f"The period begins on {day(self.since)}, which is after {end}. Give an earlier day.")
+
+    def holds(self, days: pd.Series) -> pd.Series:
+        return days.between(pd.Timestamp(self.since or dt.date.min), pd.Timestamp(self.until or dt.date.max))
 
     def overlaps(self, first: dt.date, last: dt.date | None) -> bool:
         return first <= (self.until or dt.date.max) and (last or dt.date.max) >= (self.since or dt.date.min)

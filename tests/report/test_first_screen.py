@@ -201,3 +201,10 @@ def test_the_whole_study_can_need_a_check(flagged):
     text = screen({**flagged, "flags": flags})
     assert "The whole study and 1 audiologist need a check" in text
     assert text.index("Check what has changed in the whole study") < text.index("audiologist A33")
+
+
+def test_a_finding_stands_under_whoever_its_case_is_about(flagged):
+    device = Check(result="device-fault", on=dt.date(2025, 12, 20), subject=Subject(device="D1"))
+    text = screen(flagged, cases=(dataclasses.replace(case(state="checked"), check=device),))
+    assert "1 audiometer needs a check" in text
+    assert "Check audiometer D1 Reads" in text

@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 
 from evalqc.followup.summary.nights import count_nights
+from evalqc.followup.summary.page import _device_checks
 from evalqc.followup.summary.period import SummaryPeriod, usual_periods
 from evalqc.report.sites import SiteLimit
+from evalqc.report.wording import Wording
 from evalqc.study.store.history import RunRecord
 from support.reports import Page
 
@@ -71,3 +73,14 @@ def test_the_summary_follows_a_case_to_its_retests_and_holds_no_participant(flag
     assert flagged.json("summary", "--until", "2001-01-01", "--output", output)["visits"] == 0
     for refused in (["--output", flagged.file], ["--output", output, "--since", "2025-05-01", "--until", "2025-04-01"]):
         assert flagged.command("summary", *refused).code == 2
+
+
+def test_device_checks_are_counted_in_the_period_and_only_trouble_gets_a_row():
+    days = pd.DataFrame({"device": ["D1"] * 4 + ["D2"] * 4, "date": [*pd.date_range("2025-03-01", periods=4)] * 2})
+    checked = [False, True, False, True, False, True, True, True]
+    days = days.assign(
+        used=True, checked=checked, missed=[not each for each in checked], failed=False, calibrated=False
+    )
+    table = _device_checks(SimpleNamespace(wording=Wording()), days, SummaryPeriod(march(2), march(3)))
+    assert table.note.startswith("On 2 devices, 3 checks made, 0 of them out of tolerance, and 1 missed.")
+    assert [[Page(row[0]).text, *row[1:4]] for row in table.rows] == [["D1", "2", "1", "1"]]
