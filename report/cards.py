@@ -79,11 +79,9 @@ class Card:
     def why(self) -> str:
         """The evidence in brief."""
         first, *others = self.findings
-        also = [
-            f"Also: {self.wording.gist(other)}" if other.kind.has_size else f"Also {self.wording.headline(other)}."
-            for other in others
-        ]
-        return " ".join([self.wording.gist(first), *also])
+        words = self.wording
+        also = [words.gist(other) if other.kind.has_size else f"{words.headline(other)}." for other in others]
+        return " ".join([words.gist(first), *(f"Also {each[:1].lower()}{each[1:]}" for each in also)])
 
 
 def cards_of(tables: Mapping[str, pd.DataFrame], context: ReportContext) -> list[Card]:

@@ -8,6 +8,7 @@ from evalqc.report.axes import caseload_axis, ratio_axis, shift_axis
 from evalqc.report.chart import Axis, Chart, Curve, Label, Numbers, Points, place_labels, shortened, zero_line
 from evalqc.report.privacy import FEWEST_PARTICIPANTS
 from evalqc.report.wording import Wording
+from evalqc.study.subject import WHOLE_STUDY, Subject
 from evalqc.study.words import capitalised, counted
 
 Z_95 = 1.959964
@@ -129,8 +130,13 @@ def _ratio_limits(rows: pd.DataFrame, family: Family, expected: Numbers, spread:
     return np.stack(limits, axis=-1)
 
 
-def shift_title(wording: Wording) -> str:
-    return f"Shift from the others{f' ({wording.unit})' if wording.unit else ''}"
+def reference_of(subject: Subject) -> str:
+    """What a shift is measured from. The whole study has no others."""
+    return "before" if subject == WHOLE_STUDY else "the others"
+
+
+def shift_title(wording: Wording, reference: str = "the others") -> str:
+    return f"Shift from {reference}{f' ({wording.unit})' if wording.unit else ''}"
 
 
 def standard_errors(rows: pd.DataFrame) -> pd.Series:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from evalqc.report.axes import date_axis, figure_axis, shift_axis
 from evalqc.report.chart import Axis, Chart, Curve, Points, shortened, zero_line
-from evalqc.report.comparison import shift_title
+from evalqc.report.comparison import reference_of, shift_title
 from evalqc.report.wording import Wording
 from evalqc.study.cases.findings import Finding
 from evalqc.study.words import capitalised, day
@@ -19,7 +19,7 @@ _Event = tuple[str, str, dt.date]  # its style, legend and day
 def course_chart(finding: Finding, course: pd.DataFrame, repairs: Sequence[dt.date], wording: Wording) -> Chart:
     words, events = wording.on(finding.outcome), _events(finding, repairs)
     x = _time_axis(course, events)
-    y = shift_axis(shift_title(words), course[["shift", "lower", "upper"]])
+    y = shift_axis(shift_title(words, reference_of(finding.subject)), course[["shift", "lower", "upper"]])
     earlier = course["before_fix"].astype(bool)
     groups = [
         ("earlier", "Before the repair", course[earlier]),
@@ -45,7 +45,7 @@ def course_chart(finding: Finding, course: pd.DataFrame, repairs: Sequence[dt.da
             for style, legend, rows in groups
             if len(rows)
         ],
-        curves=[zero_line(x, "The others"), *_event_lines(events, y)],
+        curves=[zero_line(x, capitalised(reference_of(finding.subject))), *_event_lines(events, y)],
     )
 
 

@@ -20,6 +20,7 @@ from evalqc.cli.shared import (
     write_output,
 )
 from evalqc.errors import AuditError, SettingsError
+from evalqc.study.troubles import describe_trouble
 from evalqc.study.words import counted
 
 if TYPE_CHECKING:
@@ -237,7 +238,7 @@ def _result(run: dict[str, Any]) -> str:
     parts = [f"flagged {', '.join(flagged)}"] if flagged else [] if untested else ["nobody flagged"]
     if untested:
         parts.append(f"could not test {', '.join(untested)}")
-    parts += [kind.replace("_", " ") for kind in run["warnings"]]
+    parts += [describe_trouble(kind).lower() for kind in run["warnings"]]
     return "; ".join([*parts, *(state for state in ("unchanged", "pruned") if run[state])])
 
 

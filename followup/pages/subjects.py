@@ -115,11 +115,11 @@ def _in_the_last_run(view: View) -> dict[Subject, Standing]:
 
 def sharing(finding: Finding) -> Iterator[Subject]:
     """Those whose measurements make up someone else's finding."""
-    if finding.subject.kind in ("evaluator", "device"):
+    if finding.site is None:
         yield from (Subject(site=name) for name in finding.sites)
     if finding.evaluator is None:
         yield from (Subject(name) for name in finding.evaluators if name not in finding.unmoved)
-    if finding.device is None and finding.follows != "person" and finding.subject != WHOLE_STUDY:
+    if finding.device is None and finding.follows != "person" and not finding.unmoved:
         yield from (Subject(device=name) for name in finding.devices)
 
 

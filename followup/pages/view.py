@@ -48,7 +48,7 @@ _ALWAYS_READ = (
 _ABOUT_CASES = ("case_", "alert_")  # entries that leave the runs and their tables as they are
 
 T = TypeVar("T")
-_remembered: LRUCache[Hashable, Any] = LRUCache(maxsize=128)
+_remembered: LRUCache[tuple[Hashable, ...], Any] = LRUCache(maxsize=128)
 _remembering = threading.Lock()
 
 
@@ -108,13 +108,16 @@ class View:
 
         What does not depend `on_cases` outlives the steps that staff record.
         """
-        key = what, self._circumstances, self._heads[on_cases]
+        of_runs, now = self._heads
+        key = self.study.file, of_runs, on_cases and now, self._circumstances, what
         with _remembering:
             if key in _remembered:
                 known: T = _remembered[key]
                 return known
         made = make()
         with _remembering:
+            for outdated in [each for each in _remembered if each[0] == key[0] and each[1] != of_runs]:
+                del _remembered[outdated]  # or a server would keep weeks of a registry's tables
             _remembered[key] = made
         return made
 
@@ -174,7 +177,7 @@ class View:
 
     @functools.cached_property
     def _circumstances(self) -> Hashable:
-        return self.study.file, self.study.model_dump_json(), self.viewer.sites, self.today
+        return self.study.model_dump_json(), self.viewer.sites, self.today
 
     @functools.cached_property
     def _heads(self) -> tuple[str, str]:

@@ -74,21 +74,24 @@ def summarise_period(view: View, period: SummaryPeriod, describe: Describe) -> S
     whole = described(SummaryPeriod())
     is_undated = len(whole["caseloads"]) > 0 and bool(whole["caseloads"]["month"].isna().all())
     tables, means = whole if is_undated else described(period), whole["means"]
-    caseloads, last = tables["caseloads"], min(period.until or _usual_end(view, run), view.today)
-    beginnings = [each.as_of for each in view.runs[:1]] + [
-        month.date() for month in caseloads["month"].dropna().nsmallest(1)
-    ]
-    first, means = period.since or min(*beginnings, last), means[means["start"] <= pd.Timestamp(last)]
+    caseloads, whole_study = tables["caseloads"], _days_of_study(view, run, whole["caseloads"])
+    first, last = period.within(*whole_study, today=view.today)
+    means = means[means["start"] <= pd.Timestamp(last)]
+    ends = (
+        []
+        if is_undated
+        else [max(day, whole_study[0]) for day, given in zip((first, last), period, strict=True) if given]
+    )
     marks = [Mark("usual", "This period", first, last)] if (means["end"] < pd.Timestamp(first)).any() else []
     return Summary(
         first=first,
-        last=max(first, last),
+        last=last,
         run=run,
         is_undated=is_undated,
         visits=int(caseloads["visits"].sum()),
         completeness=completeness(caseloads),
         sites=caseloads["site"].nunique(),
-        by_site=_visits_by_site(caseloads, [min(end, last) for end in period if end and not is_undated]),
+        by_site=_visits_by_site(caseloads, ends),
         charts=[draw(chart) for chart in _means_by_site(view, means[means["evaluator"].isna()], marks)],
         measures=means["measure"].nunique(),
         cases=cases_of_period(view, period),
@@ -115,6 +118,11 @@ def summary_page(view: View, period: SummaryPeriod, describe: Describe, problem:
         body, problem = Markup(), str(error)
     choices = usual_periods(_usual_end(view, view.last_complete_run)) if view.last_complete_run else {}
     return view.render("summary_page.html", body=body, problem=problem, period=period, choices=choices)
+
+
+def _days_of_study(view: View, run: RunRecord, caseloads: pd.DataFrame) -> tuple[dt.date, dt.date]:
+    months = [month.date() for month in caseloads["month"].dropna().nsmallest(1)]
+    return min([view.runs[0].as_of, *months]), _usual_end(view, run)
 
 
 def _usual_end(view: View, run: RunRecord) -> dt.date:

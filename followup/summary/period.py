@@ -17,9 +17,14 @@ class SummaryPeriod(NamedTuple):
     until: dt.date | None = None
 
     def check(self, today: dt.date) -> None:
-        if self.since and self.since > (self.until or today):
-            end = f"its end, {day(self.until)}" if self.until else "today"
+        if self.since and self.since > min(self.until or today, today):
+            end = f"its end, {day(self.until)}" if self.until and self.until < today else "today"
             raise SettingsError(f"The period begins on {day(self.since)}, which is after {end}. Give an earlier day.")
+
+    def within(self, first: dt.date, last: dt.date, *, today: dt.date) -> tuple[dt.date, dt.date]:
+        """Its first and last day in a study that has these. No day after today belongs to it."""
+        until = min(self.until or (last if (self.since or last) <= last else today), today)
+        return self.since or min(first, until), until
 
     def holds(self, days: pd.Series) -> pd.Series:
         return days.between(pd.Timestamp(self.since or dt.date.min), pd.Timestamp(self.until or dt.date.max))

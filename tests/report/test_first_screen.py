@@ -192,7 +192,7 @@ def test_a_second_fault_needs_a_check_whatever_became_of_the_first(flagged):
     cases = (case(1), case(2, state="checked", check_result="nothing-found", **spring))
     text = screen(both, cases=cases)
     assert "1 audiologist needs a check" in text
-    assert text.index("since about 1 September") < text.index("Also: Read") < text.index("until about 1 April 2025")
+    assert text.index("since about 1 September") < text.index("Also read") < text.index("until about 1 April 2025")
     assert "needs a check" not in screen(both, cases=(case(1, state="checked", check_result="intended"), cases[1]))
 
 

@@ -71,6 +71,10 @@ def test_the_summary_follows_a_case_to_its_retests_and_holds_no_participant(flag
     part = flagged.json("summary", "--since", "2025-03-10", "--until", "2025-04-20", "--output", output)
     assert (part["visits"], part["cases"]) == (days, [])
     assert flagged.json("summary", "--until", "2001-01-01", "--output", output)["visits"] == 0
+    assert (
+        flagged.json("summary", "--since", "0001-01-01", "--until", "9999-12-31", "--output", output)["visits"] == 600
+    )
+    assert len(output.read_text()) < 100_000
     for refused in (["--output", flagged.file], ["--output", output, "--since", "2025-05-01", "--until", "2025-04-01"]):
         assert flagged.command("summary", *refused).code == 2
 

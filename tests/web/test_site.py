@@ -13,6 +13,7 @@ from evalqc.study.store.manifest import Trouble
 from evalqc.tasks.lifecycle import run_night, start_run
 from support.browser import PHONE
 from support.pages import NORTH, SOUTH, ServedStudy, submit
+from support.studies import small_extract
 
 DESKTOP = {"width": 1200, "height": 800}
 CONTACT = "The study office, qc@example.org"
@@ -62,8 +63,10 @@ def test_a_report_stays_the_record_of_its_night_and_says_what_has_happened_since
     (first,), number = read_runs(served.store.ledger), served.case_of("A03").number
     stored = served.store.runs / first.run_id / "report.html"
     as_stored, before = stored.read_bytes(), reader.reads("/report")
-    assert "Cases have moved" not in before
+    assert "have moved" not in before
     assert "opened on 1 October 2025" in before
+    assert f"Case {number}. Site: North." in before
+    assert re.search(r"Used: [\d,]+ of [\d,]+ measurements\. The rest: \d+ declared missing", before)
     assert "Opened on 1 October 2025" in reader.follows(f"Case {number}")
 
     submit(served.signed_in(), number, "close", result="nothing-found", why="It passed")
@@ -167,3 +170,17 @@ def test_the_summary_can_be_had_for_any_period_and_prints_on_three_pages(reader,
     in_september = served.extract["test_date"].astype(str).str.startswith("2025-09").sum()
     assert f"1 September 2025 to 30 September 2025 {in_september} visits" in reader.follows("September 2025")
     assert "cannot be read" in reader.reads("/summary?since=yesterday")
+
+
+def test_a_flagged_device_is_named_and_linked_on_the_page_of_whoever_shares_it(tab, tmp_path):
+    study = ServedStudy(tmp_path).with_pages()
+    extract = small_extract((), participants=400)
+    extract["clinic"], extract["audiometer"] = "North", [f"Shared {n % 4}" for n in range(len(extract))]
+    values = extract.filter(regex="^[RL][18]000$").columns
+    extract.loc[(extract["audiometer"] == "Shared 1") & (extract[values] < 90).all(axis=1), values] += 25
+    study.write(extract)
+    assert study.good_night("2025-12-31")["flagged_devices"] == ["Shared 1"]
+    with study.serving():
+        reader = Reader(tab, study).signs_in(NORTH)
+        assert "Not flagged" in reader.reads("/evaluator?name=A01", ".verdict")
+        assert "Audiometer Shared 1 Flagged" in reader.follows("audiometer Shared 1")
