@@ -16,8 +16,8 @@ from evalqc.errors import SettingsError
 from evalqc.report.chart import Chart, Points, shortened
 from evalqc.report.comparison import drawable, effects_chart
 from evalqc.report.impact import Impact
-from evalqc.report.templating import printable
 from evalqc.report.wording import Wording
+from evalqc.study.words import printable
 
 _INK, _GREY, _RED, _BLUE = "#1c2530", "#6b7785", "#b3261e", "#1f5fa8"
 _PLAIN_POINT = ("o", _INK, 26)  # its marker, colour and size

@@ -33,7 +33,12 @@ def decisions(tables: Mapping[str, pd.DataFrame]) -> list[str]:
 
 def _spreads(outcomes: pd.DataFrame, wording: Wording) -> HtmlTable:
     note = f"The standard deviation between the unflagged {wording.evaluator}s, beyond chance, in the outcome’s units."
-    columns = [HtmlColumn("Outcome", "outcome"), estimate("Spread", "spread"), estimate("95% interval, from", "spread_lower"), estimate("to", "spread_upper")]
+    columns = [
+        HtmlColumn("Outcome", "outcome"),
+        estimate("Spread", "spread"),
+        estimate("95% interval, from", "spread_lower"),
+        estimate("to", "spread_upper"),
+    ]
     return table("Ordinary differences", outcomes.dropna(subset="spread"), columns, note)
 
 

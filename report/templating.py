@@ -14,7 +14,7 @@ from evalqc.report import links
 from evalqc.report.chart import shortened
 from evalqc.study import words
 from evalqc.study.subject import Subject
-from evalqc.study.words import printable as printable
+from evalqc.study.words import printable
 
 _REPORT = "evalqc.report"
 

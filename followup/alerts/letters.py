@@ -9,7 +9,7 @@ from typing import Self
 
 import jinja2
 
-from evalqc.report.templating import printable
+from evalqc.study.words import printable
 
 STEP = re.compile(r"(\d+\.|-) (.*)")
 
