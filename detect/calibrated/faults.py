@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from evalqc.detect.arrays import Mask
-from evalqc.detect.calibrated.attribution import Inquiry, Suspect, set_apart, suspect_for
+from evalqc.detect.calibrated.attribution import Inquiry, Suspect, examine, set_apart
 from evalqc.detect.calibrated.scores.shapes import Shape
 from evalqc.detect.calibrated.search import Search, odds_of, track_of, weigh_subjects
 from evalqc.detect.calibrated.series import Track
@@ -17,7 +17,7 @@ from evalqc.detect.calibrated.story import DECISIVE, Story, likeliest_stretch, s
 from evalqc.detect.calibrated.visits import Sequences
 
 _MOST_FAULTS = 4
-_FURTHER = 10.0  # the odds that another fault needs, in a subject who has one
+_FURTHER_FAULT = 10.0  # the odds that another fault needs, in a subject who has one
 _SAME = 0.6  # a change within a fault is a part of it, if the fault's own shape has this share of the log odds
 
 
@@ -44,9 +44,9 @@ def _further_faults(
 ) -> Iterator[Suspect[Shape]]:
     """Outside all that are known, and then within each."""
     subject, stories = faults[0].subject, [each.story for each in faults]
-    tracks, apart = inquiry.tracked[subject.kind], set_apart(inquiry.suspects) - {subject}
-    others = inquiry._replace(suspects=[each for each in inquiry.suspects if each.subject != subject])
-    needed = _FURTHER / (tracks[0].days.count - 1)  # the odds' prior was shared among all subjects
+    tracks, rest = inquiry.tracked[subject.kind], [each for each in inquiry.suspects if each.subject != subject]
+    others = inquiry._replace(suspects=rest, apart=set_apart(rest))
+    needed = _FURTHER_FAULT / (tracks[0].days.count - 1)  # the odds' prior was shared among all subjects
     for outer in (None, *(each for each in faults if not each.story.is_drift)):
         view = _beside(tracks[0], stories[0], stories, within=[outer.story] if outer else [])
         if view.kept is None:
@@ -62,7 +62,9 @@ def _further_faults(
             continue  # the days beside a gross fault were only bounded towards it
         rough = replace(likeliest_stretch(track, end, one_sided=False), kept=view.kept, is_nested=view.is_nested)
         story = tell_story(track_of(tracks, channel), rough, one_sided=False)
-        further = suspect_for(search, others, apart, signal._replace(tracks=list(tracks)), channel, story, night)
+        further = examine(
+            search, others, Suspect(signal._replace(tracks=tracks), signal.merit, None, channel, story), night
+        )
         if further and further.subject == subject and (not same or _is_a_gap(further, same)):
             yield further
 
@@ -94,8 +96,7 @@ def _beside(track: Track[Any], story: Story, faults: list[Story], within: list[S
         if any(each is outer for outer in within):
             kept &= (days >= each.first) & (days < each.stop)
         else:
-            first, last = each.nights(nights[-1])
-            kept &= ~((nights >= (each.earliest_onset or first)) & (nights <= (each.latest_until or last)))
+            kept &= ~((nights >= (each.earliest_onset or each.began)) & (nights <= (each.latest_until or each.ended)))
             kept &= ~echoing_days(track, each)
     return replace(story, kept=kept, is_nested=bool(within)) if kept.any() else replace(story, kept=None)
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evalqc.detect.arrays import TINY, Codes, Grouping
-from evalqc.detect.calibrated.attribution import Follows, Inquiry, Suspect, set_apart
+from evalqc.detect.calibrated.attribution import Inquiry, Suspect, set_apart
 from evalqc.detect.calibrated.days import subjects_needed
 from evalqc.detect.calibrated.evidence import Contrast, against_the_rest, since_start
 from evalqc.detect.calibrated.faults import echoing_days, separate_faults
+from evalqc.detect.calibrated.rivals import Follows
 from evalqc.detect.calibrated.scores.model import Model
 from evalqc.detect.calibrated.scores.shapes import Shape, outcome_shapes
 from evalqc.detect.calibrated.search import Search, track_of

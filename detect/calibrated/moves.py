@@ -59,8 +59,8 @@ def weigh_moves(
 ) -> Moves:
     """On the nights of one subject's story, in a track of one channel. `is_a_step` where that is known of the study."""
     days = track.days
-    first, last = story.nights(night)
-    during, known = (days.night >= first) & (days.night <= last), (days.night <= night) & ~left_out(days, story)
+    known = (days.night <= night) & ~left_out(days, story)
+    during = story.covers(days.night)
     now, past = _by_subject(track, known & during), _by_subject(track, known & ~during)
     among = among & (now.weights > EMPTY)
     if story.is_always and past.weights @ among < now.weights[code]:

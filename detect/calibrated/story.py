@@ -67,8 +67,12 @@ class Story:
     def stretch(self) -> Stretches:
         return Stretches(*np.array([[self.first], [self.stop], [self.end]]))
 
-    def nights(self, last: int) -> tuple[int, int]:
-        return self.began, last if self.until is None else self.until
+    @property
+    def ended(self) -> float:
+        return np.inf if self.until is None else self.until
+
+    def covers(self, nights: Codes) -> Mask:
+        return (nights >= self.began) & (nights <= self.ended)
 
 
 def seen_by(track: Track[Each], story: Story) -> Track[Each]:

@@ -2,7 +2,7 @@
 
 Where nobody is at fault, a likelihood ratio has mean 1. So odds whose priors add up to 1 over a year reach 1 / alpha in
 at most a share alpha of years. That bound is met only by odds that rise without steps. Real ones overshoot, which makes
-false flags rarer by Siegmund's factor nu, and the threshold is nu / alpha.
+false flags rarer by a factor nu, and the threshold is nu / alpha.
 """
 
 import math
@@ -92,7 +92,7 @@ def odds_threshold(alpha: float, priors: Floats, steps: Floats, options: Options
 def t_inflation(freedom: Any, squared_deviate: float = SQUARED_DEVIATE_AT_FLAG) -> Floats:
     """By how much a variance with so many degrees of freedom is raised, for Student's t to pass as normal.
 
-    It is exact, by Wallace's approximation, at the squared normal deviate `squared_deviate`.
+    At that squared normal deviate it is more than it takes for the two tails to be equal.
     """
     bounded = np.maximum(freedom, LEAST_FREEDOM)
     return np.where(
@@ -101,7 +101,7 @@ def t_inflation(freedom: Any, squared_deviate: float = SQUARED_DEVIATE_AT_FLAG) 
 
 
 def _overshoot(steps: Floats) -> Floats:
-    """Siegmund's nu(x) = (2 / x) (Phi(x / 2) - 1 / 2) / ((x / 2) Phi(x / 2) + phi(x / 2))."""
+    """nu(x) = (2 / x) (Phi(x / 2) - 1 / 2) / ((x / 2) Phi(x / 2) + phi(x / 2))."""
     half = np.clip(steps / 2, 1e-6, 10)
     below = ndtr(half)
     return (below - 1 / 2) / half / (half * below + np.exp(-(half**2) / 2) / math.sqrt(2 * math.pi))

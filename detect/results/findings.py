@@ -6,11 +6,13 @@ from itertools import islice
 
 import numpy as np
 
-from evalqc.detect.calibrated.attribution import Suspect, as_suspect, person_or_device
+from evalqc.detect.calibrated.attribution import Suspect, as_suspect
 from evalqc.detect.calibrated.backtest import detector_of
+from evalqc.detect.calibrated.days import HAVE_COLLEAGUES
 from evalqc.detect.calibrated.finding import ShiftFlag, describe_watch, measuring_shapes
+from evalqc.detect.calibrated.rivals import person_or_device, set_scene
 from evalqc.detect.calibrated.scores.shapes import Shape, stepwise_shares
-from evalqc.detect.calibrated.search import Signal, Tracks, find_steps, strongest_first, weigh_subjects
+from evalqc.detect.calibrated.search import Signal, Tracks, find_steps, strongest_first, track_of, weigh_subjects
 from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.steps import Step
 from evalqc.detect.calibrated.visits import THE_STUDY, SubjectCode
@@ -50,11 +52,15 @@ def paper_outcomes(evidence: Evidence, subject: SubjectCode) -> list[int]:
 def _watched(evidence: Evidence) -> Iterator[ShiftFinding]:
     """Who is likelier to have a fault than not, or would stand out if nobody ordinarily differed; or by the paper."""
     ruling, flagged = evidence.ruling, frozenset(evidence.flagged_subjects)
+    if any(each.subject == THE_STUDY and not each.has_moved_everyone for each in ruling.judgement.shifts):
+        return  # while the evaluators are split in two, a weak signal says only on which side someone is
     signals: dict[SubjectCode, Signal[Shape] | None] = {each.subject: each for each in _weaker_signals(evidence)}
     if not evidence.visits.names["site"]:  # the paper's model has no sites
         for subject in map(evidence.subject, evidence.paper_flags):
             if subject not in flagged and subject not in signals:
                 signals[subject] = _by_the_papers_signal(evidence, subject)
+    explained = {flag.subject for flag in evidence.pattern_flags if flag.feature.levelled}  # the pattern is the cause
+    signals = {subject: signal for subject, signal in signals.items() if subject not in explained}
     most = None if evidence.options.spread_in_force == "none" else 2 * _MOST_WATCHED
     described = dict(
         islice(((each, _as_suspect(evidence, signal)) for each, signal in signals.items() if signal), most)
@@ -75,7 +81,10 @@ def _watched(evidence: Evidence) -> Iterator[ShiftFinding]:
 def _as_suspect(evidence: Evidence, signal: Signal[Shape]) -> Suspect[Shape]:
     search = evidence.ruling.tested
     suspect = as_suspect(search, signal)
-    return suspect._replace(follows=person_or_device(search, suspect, evidence.night))
+    if not evidence.visits.names["device"] or signal.subject.kind not in HAVE_COLLEAGUES:
+        return suspect
+    scene = set_scene(search, track_of(signal.tracks, suspect.channel), suspect.story, frozenset(), evidence.night)
+    return suspect._replace(follows=person_or_device(scene, signal.subject, suspect.story.direction)[1])
 
 
 def _weaker_signals(evidence: Evidence) -> list[Signal[Shape]]:
@@ -83,7 +92,7 @@ def _weaker_signals(evidence: Evidence) -> list[Signal[Shape]]:
     search, options = evidence.ruling.search, evidence.options
     if not search or not (options.nightly or options.spread_in_force != "none"):
         return []
-    suspects, tracked, signals = evidence.ruling.judgement.inquiry
+    suspects, tracked, signals, _ = evidence.ruling.judgement.inquiry
     shares = stepwise_shares(search.channels)
     one_look = replace(search, stepwise={shape: share * options.alpha for shape, share in shares.items()})
     alike: Tracks[Shape] = {kind: [_without_spread(track) for track in tracks] for kind, tracks in tracked.items()}

@@ -8,6 +8,7 @@ from scipy import stats
 from evalqc.detect.calibrated.days import Homes
 from evalqc.detect.calibrated.scores.model import score
 from evalqc.detect.calibrated.spread import estimate_spread
+from evalqc.detect.calibrated.steps import compared_on, from_the_others
 from evalqc.detect.simulation.paper_design import COVARIATES, paper_study
 from support.calibrated import as_rows, at_sites, first_flags, hearing_rows, results_of, suspects, with_offsets
 
@@ -54,8 +55,16 @@ def stable_people(seed):
 
 @pytest.mark.parametrize("draw", [lambda seed: hearing_rows(seed, 30, 10, days=None), villages, stable_people])
 def test_one_look_at_a_sound_study_seldom_flags(draw):
-    false_flags = sum(bool(suspects(draw(seed), nightly=False, alpha=0.2)) for seed in range(40))
+    """Forty verdicts show only a gross error. The squared deviates show a variance that is a little too low."""
+    false_flags, squares = 0, []
+    for seed in range(40):
+        evidence = results_of(draw(seed), nightly=False, alpha=0.2, patterns=()).evidence
+        false_flags += bool(evidence.flagged_subjects)
+        track = evidence.level(0)
+        contrast = from_the_others(track, evidence.night, compared_on(track, evidence.night))
+        squares += (contrast.mean**2 / contrast.variance)[:-1, 0].tolist()
     assert 1 <= false_flags <= stats.binom.isf(0.02, 40, 0.2)
+    assert 0.5 < np.mean(squares) < 1 + 2 * np.sqrt(2 / len(squares))
 
 
 def differing(seed):

@@ -43,6 +43,11 @@ def test_a_later_fault_is_dated_and_sized_from_its_onset(audiograms, onset):
     flag = only_flag(tables)
     assert abs(flag.onset - pd.Timestamp(onset)) <= pd.Timedelta(days=21)
     assert flag.first_date == flag.onset
+    # Chance is the same in both studies, so the sizes have to differ by just what was added.
+    larger = results_of(shifted(audiograms, f"evaluator == 'E03' and date >= '{onset}'", 25), patterns=()).table(
+        "flags"
+    )
+    assert larger["shift"].item() - flag.shift == pytest.approx(10, abs=0.8)
     assert flag.shift == pytest.approx(15, abs=0.75 * (flag.upper - flag.lower))  # three standard errors
     assert flag.lower > 15 / 4  # averaged over the whole year, the later fault would come to this
     course = tables["course"].query("evaluator == 'E03'")

@@ -7,12 +7,13 @@ from itertools import islice
 import numpy as np
 
 from evalqc.detect.arrays import Codes, Mask
-from evalqc.detect.calibrated.attribution import Follows, Inquiry, Suspect, as_suspect
+from evalqc.detect.calibrated.attribution import Inquiry, Suspect, as_suspect
 from evalqc.detect.calibrated.finding import ShiftFlag
 from evalqc.detect.calibrated.patterns.feature import FEWEST_PARTICIPANTS, LEAST_ODDS_RATIO, LEAST_SHARE_EXCESS, Feature
 from evalqc.detect.calibrated.patterns.figures import figure_of
 from evalqc.detect.calibrated.patterns.search import PatternSearch
 from evalqc.detect.calibrated.patterns.view import typical_share
+from evalqc.detect.calibrated.rivals import Follows
 from evalqc.detect.calibrated.search import odds_of, track_of, track_some
 from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.story import Story, contrast_in, likeliest_stretch, tell_story
