@@ -20,7 +20,7 @@ def name_device(device: str, words: Wording, *, is_evaluators: bool = False) -> 
 
 def word_fault(row: Row, words: Wording) -> Row:
     """The `headline` and `seen` of a row of `control_findings`."""
-    is_over, has_shifted = row["passing_since"] is not None, "control" in row["detectors"]
+    is_over, has_shifted = row["until"] is not None, "control" in row["detectors"]
     size = _size(row["outcome"], row["shift"], words)
     device = name_device(row["checked_device"], words, is_evaluators=row["evaluator"] is not None)
     if row["device"] is not None:
@@ -44,7 +44,9 @@ def word_fault(row: Row, words: Wording) -> Row:
         sentences.append(f"Also {listing(others)}.")
     if has_shifted and row["first_failure"]:
         sentences.append(f"One was first out of tolerance on {day(row['first_failure'])}.")
-    if row["last_good_check"] is None:
+    if row["goes_on"]:
+        sentences.append("The earlier fault has outlasted its repair.")
+    elif row["last_good_check"] is None:
         sentences.append("No check in the log has passed before.")
     elif row["is_start_known"]:
         sentences.append(f"The last good check was on {day(row['last_good_check'])}.")
@@ -53,7 +55,7 @@ def word_fault(row: Row, words: Wording) -> Row:
             f"It began around {day(row['onset'])}, and the last check that was surely good was on "
             f"{day(row['last_good_check'])}."
         )
-    if is_over:
+    if row["passing_since"]:
         sentences.append(f"The checks pass again since {day(row['passing_since'])}.")
     return {"headline": headline, "seen": " ".join(sentences)}
 

@@ -1,6 +1,6 @@
 """A fault in a device, as its checks show it, and which of the things that they show are one fault."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -25,6 +25,19 @@ class LogFault:
     passing_since: int | None  # None until the checks show that it is over
     controls: frozenset[int]  # those that show it
     drifting: bool = False
+    repaired: int | None = None  # the first recorded repair since it began
+    goes_on: bool = False  # it is what was left of an earlier fault after its repair
+
+    @property
+    def earliest(self) -> int | None:
+        """The first day that it may have touched."""
+        return None if self.last_good is None else min(self.last_good + 1, self.first)
+
+    @property
+    def latest(self) -> int | None:
+        """And the last; None while it lasts."""
+        ends = [] if self.passing_since is None else [max(self.passing_since - 1, self.last)]
+        return min([*ends, *([] if self.repaired is None else [self.repaired])], default=None)
 
     @property
     def slots(self) -> Mask:
@@ -61,6 +74,20 @@ def join_faults(faults: Iterable[LogFault], days: Codes, services: Codes) -> lis
                 apart.append(other)
         joined = [*reversed(apart), fault]
     return sorted([*done, *joined], key=lambda fault: (fault.alerted, fault.first))
+
+
+def end_at_repairs(faults: Sequence[LogFault], repairs: Codes) -> Iterator[LogFault]:
+    def follows(later: LogFault, earlier: LogFault) -> bool:
+        return later.last_good == earlier.last and bool((later.slots & earlier.slots).any())
+
+    for fault in faults:
+        if len(since := repairs[repairs >= fault.first]):
+            has_outlasted = any(follows(other, fault) for other in faults)
+            fault = replace(fault, repaired=int(since[0]), passing_since=None if has_outlasted else fault.passing_since)
+        is_after_repair = fault.last_good is not None and ((repairs >= fault.last_good) & (repairs < fault.first)).any()
+        yield (
+            replace(fault, goes_on=True) if is_after_repair and any(follows(fault, each) for each in faults) else fault
+        )
 
 
 def _as_one(one: LogFault, other: LogFault) -> LogFault:

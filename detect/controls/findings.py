@@ -1,6 +1,5 @@
 """A fault of the device log as a row: which outcomes and side, how large, and on which days."""
 
-import datetime as dt
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evalqc.detect.controls.channels import is_one_quantity
-from evalqc.detect.controls.checks import as_date
+from evalqc.detect.controls.checks import as_date, day_numbers
 from evalqc.detect.controls.faults import LogFault
 from evalqc.detect.controls.rule import LogResults
 from evalqc.detect.controls.usage import Usage
@@ -35,7 +34,6 @@ def describe_fault(fault: LogFault, results: LogResults) -> Row:
         is_alike = {name: abs(size - common) <= abs(common) / 2 for name, size in sizes.items()}
         sizes = {name: common if is_alike[name] else size for name, size in sizes.items()}
     side, *other_sides = {slots.side_of(slot) for slot in affected.tolist()}
-    passing = fault.passing_since
     return {
         "date": as_date(fault.alerted),
         "detectors": sorted(fault.alerts, key=lambda name: (fault.alerts[name], name != "tolerance")),
@@ -47,12 +45,13 @@ def describe_fault(fault: LogFault, results: LogResults) -> Row:
         "shift": sizes[outcome],
         "shifts": list(sizes.values()),
         "drifting": fault.drifting,
-        "last_good_check": as_date(fault.last_good),
-        "earliest_onset": as_date(None if fault.last_good is None else min(fault.last_good + 1, fault.first)),
+        "goes_on": fault.goes_on,
+        "last_good_check": None if fault.goes_on else as_date(fault.last_good),
+        "earliest_onset": as_date(fault.earliest),
         "onset": as_date(fault.first),
-        "until": None if passing is None else as_date(fault.last),
-        "latest_until": None if passing is None else as_date(max(passing - 1, fault.last)),
-        "passing_since": as_date(passing),
+        "until": None if fault.latest is None else as_date(fault.last),
+        "latest_until": as_date(fault.latest),
+        "passing_since": as_date(fault.passing_since),
     }
 
 
@@ -61,41 +60,29 @@ def finding_rows(results: LogResults, usage: Usage) -> Iterator[tuple[Row, LogFa
     for device, faults in results.faults.items():
         checked = results.comparisons[device].checks.days
         for number, fault in enumerate(faults, 1):
-            last = None if fault.passing_since is None else max(fault.passing_since - 1, fault.last)
-            if last is not None and last < (usage.first_day or last):
-                continue
-            row = describe_fault(fault, results)
-            visits = usage.between(
-                device, None if fault.last_good is None else min(fault.last_good + 1, fault.first), last
-            )
-            before = usage.between(device, None, last)
-            days = (
-                visits["date"]
-                if len(visits)
-                else pd.Series([row["onset"], as_date(fault.last)], dtype="datetime64[ms]")
-            )
-            if fault.last_good is None:  # it is off its target from the first check, and may always have been
-                row["onset"] = None
-            yield (
-                row
-                | usage.subject_of(device)._asdict()
-                | {
-                    "pattern": CONTROL,
-                    "fault": number,
-                    "is_start_known": fault.last_good
-                    == checked[max(int(np.searchsorted(checked, fault.first)) - 1, 0)],
-                    "checked_device": device,
-                    "participants": visits["participant"].nunique(),
-                    "first_date": _day(days.min()),
-                    "last_date": max(_day(days.max()), as_date(fault.last) or dt.date.min),
-                    "devices": [device] if usage.column == "device" else [],
-                    "evaluators": _busiest_first(visits["evaluator"]),
-                    "sites": _busiest_first(visits["site"]) or _busiest_first(before.nlargest(1, "date")["site"]),
-                    "follows": "device",
-                    "basis": "always" if fault.last_good is None else "changed",
-                },
-                fault,
-            )
+            if fault.latest is None or usage.first_day is None or fault.latest >= usage.first_day:
+                row = describe_fault(fault, results) | _whom_it_touched(fault, device, usage)
+                row |= {"pattern": CONTROL, "fault": number, "checked_device": device, "follows": "device"}
+                row["is_start_known"] = fault.last_good == checked[checked < fault.first].max(initial=-(2**31))
+                # One that is off its target from the first check may always have been.
+                yield (
+                    row | ({"basis": "always", "onset": None} if fault.last_good is None else {"basis": "changed"}),
+                    fault,
+                )
+
+
+def _whom_it_touched(fault: LogFault, device: str, usage: Usage) -> Row:
+    visits = usage.between(device, fault.earliest, fault.latest)
+    days = [*day_numbers(visits["date"].agg(["min", "max"]).dropna()), fault.first, fault.last]
+    where = visits if len(visits) else usage.between(device, None, fault.latest).nlargest(1, "date")
+    return usage.subject_of(device)._asdict() | {
+        "participants": visits["participant"].nunique(),
+        "first_date": as_date(min(days)),
+        "last_date": as_date(max(days)),
+        "devices": [device] if usage.column == "device" else [],
+        "evaluators": _busiest_first(visits["evaluator"]),
+        "sites": _busiest_first(where["site"]),
+    }
 
 
 def doubts_about_control(fault: LogFault, device: str, results: LogResults) -> tuple[bool, int]:
@@ -125,7 +112,3 @@ def _mean_of_the_furthest_way(sizes: np.ndarray) -> float:
 def _busiest_first(names: pd.Series) -> list[str]:
     counts = names.value_counts()
     return sorted(counts.index[counts > 0], key=lambda name: (-counts[name], name))
-
-
-def _day(moment: pd.Timestamp) -> dt.date:
-    return moment.date()

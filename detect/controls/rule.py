@@ -11,7 +11,7 @@ from evalqc.detect.calibrated.thresholds import odds_threshold
 from evalqc.detect.controls.baselines import JudgedChecks, compare_with_baselines
 from evalqc.detect.controls.channels import Channels
 from evalqc.detect.controls.checks import Log, day_numbers
-from evalqc.detect.controls.faults import LogFault, join_faults
+from evalqc.detect.controls.faults import LogFault, end_at_repairs, join_faults
 from evalqc.detect.controls.protocol import Protocol
 from evalqc.detect.controls.shifts import find_shifts
 from evalqc.detect.controls.tolerance import find_failures
@@ -78,7 +78,8 @@ class LogResults:
         shifts = find_shifts(
             checks, comparison.values, self._channels, self._steps, thresholds[checks.day - first_day], repairs
         )
-        return join_faults([*find_failures(comparison, services), *shifts], checks.days, services)
+        joined = join_faults([*find_failures(comparison, services), *shifts], checks.days, services)
+        return list(end_at_repairs(joined, repairs))
 
     @cached_property
     def _channels(self) -> Channels:

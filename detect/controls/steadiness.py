@@ -29,7 +29,7 @@ def ask_checks(results: LogResults, device: str, finding: Finding) -> Answer | N
         return None
     checks = comparison.checks
     earliest, start, end = day_numbers([finding.earliest_onset or finding.start, finding.start, finding.last_date])
-    if any(fault.first <= end and (fault.passing_since or np.inf) > earliest for fault in results.faults[device]):
+    if any(fault.first <= end and (fault.latest or np.inf) >= earliest for fault in results.faults[device]):
         return None
     values = comparison.values[:, chosen].mean(axis=1)
     is_since = ~np.isnan(values) & (checks.day >= start) & (checks.day <= end)

@@ -22,6 +22,7 @@ from evalqc.study.words import capitalised, counted, day, listing
 from evalqc.tasks.device_log import JudgedLog, describe_set_aside
 
 _MOST_HINTS = 8
+_RETIRED_AFTER = dt.timedelta(days=30)  # in which a device has measured nobody
 
 
 def check_log_is_whole(run: Run, record: LogRecord, rows: pd.DataFrame, screening: LogScreening) -> None:
@@ -72,7 +73,7 @@ class _Watch:
             if device in self.judged.results.comparisons:
                 yield from self._unchecked(device, self.days[self.days["device"] == device])
         latest = self.days.drop_duplicates("device", keep="last")
-        for row in latest[latest["date"] >= self.latest_day - self.patience].itertuples():
+        for row in (row for row in latest.itertuples() if self._is_recent(row.date)):
             sites, name = [] if pd.isna(row.site) else [row.site], self.judged.name(row.device)
             if message := self._describe_overdue(row.device):
                 yield Trouble(kind="calibration_overdue", message=capitalised(f"{name} {message}"), sites=sites)
@@ -154,7 +155,7 @@ class _Watch:
 
     def _is_recent(self, date: pd.Timestamp) -> bool:
         """By the study's own latest day: a late export or a holiday ends no trouble."""
-        return bool(date >= self.latest_day - self.patience)
+        return bool(date >= self.latest_day - max(self.patience, _RETIRED_AFTER))
 
     def _is_news(self, key: str) -> bool:
         is_news = key not in self.told

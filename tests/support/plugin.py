@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 # A test that needs one of these makes whole nights, or starts a server or a browser.
-_SLOW_FIXTURES = {"study", "prefect_server", "browser", "installed", "copy_of", "after_one_night"}
+_SLOW_FIXTURES = {"study", "prefect_server", "browser", "installed", "copy_of", "after_one_night", "with_log"}
 # Tests that need the same costly fixture go to one worker. These groups are the longest, and start first.
 _GROUPS = {
     "installed": {"installed"},
