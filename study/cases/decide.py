@@ -97,10 +97,17 @@ def _claim_own(by_subject: dict[Subject, list[_Claim]], findings: Sequence[Findi
         claims[case.number].is_seen, claims[case.number].again[place] = True, now
     for claim in filter(_is_partly_corrected, claims.values()):
         claim.is_seen, claim.again = False, {}
-    # The rule may tell two faults apart where it saw one. That is news only while the case is unchecked.
-    taken = {id(now) for case, _, now in matches if claims[case.number].is_seen and not _is_unchecked(case)}
-    taken |= {id(now) for claim in claims.values() for now in claim.again.values()}
+    taken = {id(now) for claim in claims.values() for now in claim.again.values()}
+    taken |= {id(now) for case, place, now in matches if _is_part_of(claims[case.number], place, now)}
     return [now for now in findings if id(now) not in taken]
+
+
+def _is_part_of(claim: _Claim, place: int, now: Finding) -> bool:
+    """The rule may tell two findings apart where it saw one. A checked case keeps what staff have answered for."""
+    if place not in claim.again or _is_unchecked(claim.case):
+        return False
+    is_within = claim.case.has_ended and claim.case.window.covers(now)
+    return claim.case.is_dismissed or is_within or _coincide(now, claim.again[place])
 
 
 def _is_partly_corrected(claim: _Claim) -> bool:
@@ -146,7 +153,7 @@ def _claim_other_account(claim: _Claim, place: int, now: Finding) -> bool:
     case, known = claim.case, claim.again.get(place, claim.case.findings[place])
     if place in claim.again and now.kind.source == known.kind.source:
         # Both stand out tonight, so they are two faults unless nothing tells them apart.
-        return now.subject != known.subject and {*now.evaluators} == {*known.evaluators}
+        return now.subject != known.subject and {*now.evaluators} == {*known.evaluators} and _coincide(now, known)
     is_stronger = now.subject not in case.subjects and is_clearly_stronger(now, known)
     if is_stronger and not _may_move(claim, now):
         return False

@@ -262,14 +262,14 @@ def test_a_fault_that_staff_found_is_a_case_like_any_other(staged):
     assert all(words in page for words in ("Failed its test", "From 1 June 2025 (as recorded) to 2 August 2025"))
 
 
-def test_the_whole_studys_case_is_for_those_who_see_all_sites(staged, mailbox):
+def test_the_whole_studys_case_is_for_those_who_see_all_sites_and_spares_who_did_not_move(staged, mailbox):
     staged.with_recipients([("North", mailbox.url("north@example.org"), ["North"]), ("All", mailbox.url(), None)])
-    everyone = since("2025-07-01", "2025-08-01", evaluator=None, sites=["North"], basis="changed")
+    everyone = since("2025-07-01", "2025-08-01", evaluator=None, sites=["North"], unmoved=["A01"], basis="changed")
     staged.stage("2025-08-01", everyone, read=True)
     assert ["north@" in mail["To"] for mail in mailbox.messages if "whole study" in mail["Subject"]] == [False]
     assert staged.act("2025-08-01", "check", **FAULT, repaired=True).subject == WHOLE_STUDY
     july = staged.extract.query("'2025-07-01' <= test_date <= '2025-08-01'")
-    assert listed(staged) == set(july["participant"])
+    assert listed(staged) == set(july.loc[july["audiologist"] != "A01", "participant"])
     staged.stage("2025-08-02", read=True)
     assert set(analysis_data(staged).query("disposition == 'before_fix'")["participant"]) == set(july["participant"])
 
