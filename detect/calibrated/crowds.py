@@ -9,8 +9,6 @@ from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.story import Story
 from evalqc.detect.calibrated.visits import Subjects
 
-_AT_WORK = np.timedelta64(30, "D")  # whoever worked so long before a stretch counts towards "most"
-
 
 class Crowd(NamedTuple):
     """The evaluators' part in a fault of the whole study. Of the rest, the data cannot say."""
@@ -22,10 +20,8 @@ class Crowd(NamedTuple):
 
 def are_most(track: Track[Any], moved: int, story: Story, night: int) -> bool:
     """Whether so many are over half of the track's subjects who were at work."""
-    days, dates = track.days, track.model.visits.dates
-    at_work = days.subject[
-        (dates[days.night] >= dates[story.began] - _AT_WORK) & (days.night <= min(story.ended, night))
-    ]
+    days = track.days
+    at_work = days.subject[story.covers_lately(track.model.visits, days.night) & (days.night <= night)]
     return 2 * moved > len({*at_work.tolist()} - {days.count - 1})
 
 

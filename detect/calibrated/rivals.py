@@ -16,6 +16,8 @@ from evalqc.detect.calibrated.weights import arrange_periods, less_periods
 
 Follows = Literal["person", "device", "inseparable"]
 
+_SURE_LEAD = 2 * np.log(20)  # between two squared deviates: one subject is twenty times as likely as the other
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -24,6 +26,7 @@ class Scene:
     visits: Visits
     during: Mask
     past: Mask
+    lately: Mask  # during, or shortly before
     weighted: Floats  # less their period, and their site's level on the other nights
     weights: Floats
 
@@ -37,7 +40,14 @@ def set_scene(search: Search[Each], track: Track[Each], story: Story, apart: Sub
     weighted = less_periods(raw, visits, arrange_periods(visits, model.against, usual))[0].weighted[0]
     site = visits.codes["site"] + 1  # a site's level was taken from all its visits, the stretch's too
     levels = ratio(*sums(site, np.array([weighted, weights]) * past, len(visits.names["site"]) + 1))
-    return Scene(visits, during, past, weighted - weights * levels[site], weights)
+    return Scene(
+        visits,
+        during,
+        past,
+        during | (usual & story.covers_lately(visits, visits.night)),
+        weighted - weights * levels[site],
+        weights,
+    )
 
 
 def find_culprit(
@@ -55,25 +65,40 @@ def find_culprit(
     def rival_of(kind: SubjectKind) -> tuple[SubjectCode | None, float]:
         return _best_rival(scene, kind, subject, story.direction) if kind in tracked else (None, np.inf)
 
+    # A night's run can wait for more visits, and one look has to choose.
+    margin = _SURE_LEAD if tracked["evaluator"][0].model.options.nightly else 0
     if subject.kind == "site":
-        return (None if rival_of("evaluator")[1] < 0 or rival_of("device")[1] < -LEAD else subject), None
-    culprit, follows = person_or_device(scene, subject, story.direction)
+        (device, lead), over_people = rival_of("device"), rival_of("evaluator")[1]
+        is_clear = lead >= (-LEAD if device and _makes_most(scene, device, subject) else margin)
+        return (subject if is_clear and over_people >= margin else None), None
     site, lead = (None, np.inf) if story.is_always else rival_of("site")
     if site and can_answer(site) and lead < LEAD:
-        return (site if lead < 0 or subject.kind == "device" else None), None
-    return (culprit if can_answer(culprit) else subject), follows
+        return (
+            site if lead < -margin or (subject.kind == "device" and _makes_most(scene, subject, site)) else None
+        ), None
+    culprit, follows = person_or_device(scene, subject, story.direction, margin * ("device" in tracked))
+    return (culprit if culprit is None or can_answer(culprit) else subject), follows
 
 
-def person_or_device(scene: Scene, suspect: SubjectCode, direction: int) -> tuple[SubjectCode, Follows | None]:
+def person_or_device(
+    scene: Scene, suspect: SubjectCode, direction: int, margin: float = 0
+) -> tuple[SubjectCode | None, Follows | None]:
+    """Nobody while the lead is under the `margin`, if others use the device, whose visits will soon tell."""
     rival, lead = _best_rival(scene, "device" if suspect.kind == "evaluator" else "evaluator", suspect, direction)
     if rival is None:
         return suspect, None
     person, device, for_device = (suspect, rival, -lead) if rival.kind == "device" else (rival, suspect, lead)
+    is_shared = not _makes_most(scene, person, device)
+    if is_shared and abs(for_device) < margin:
+        return None, None
     if abs(for_device) > LEAD:
         return (device, "device") if for_device > 0 else (person, "person")
-    on_device = scene.weights * scene.during * scene.visits.of(device)
-    is_widely_used = on_device @ scene.visits.of(person) < MAIN_SHARE * on_device.sum()
-    return (device if is_widely_used and for_device > 0 else person), "inseparable"
+    return (device if is_shared and for_device > 0 else person), "inseparable"
+
+
+def _makes_most(scene: Scene, subject: SubjectCode, of: SubjectCode) -> bool:
+    theirs = scene.weights * scene.lately * scene.visits.of(of)
+    return bool(theirs @ scene.visits.of(subject) >= MAIN_SHARE * theirs.sum())
 
 
 def _best_rival(

@@ -24,6 +24,7 @@ from evalqc.detect.calibrated.series import Each, Track, between, keeping, runni
 from evalqc.detect.calibrated.sizes import deviates_of, shares_left, unbounded, weights_of
 from evalqc.detect.calibrated.spread import UNKNOWN
 from evalqc.detect.calibrated.thresholds import LEAST_FREEDOM, t_inflation
+from evalqc.detect.calibrated.visits import Visits
 from evalqc.detect.calibrated.whole_study import weigh_steps
 from evalqc.detect.families import EMPTY, Sums
 
@@ -37,6 +38,7 @@ _SURELY_ENDED = 20.0  # to call a fault over that goes on is the worse mistake
 _OUTER = 0.01  # of the posterior lies beyond the earliest onset, and beyond the latest end
 _MOST_BOUNDARIES = 120  # between days; a longer series is thinned, but for this many days around the likeliest ends:
 _NEAR = 15
+_LATELY = np.timedelta64(30, "D")
 _ENOUGH_FOR_BASELINES = 5000  # visits, to tell how much of one day's shift later days lose
 
 
@@ -73,6 +75,10 @@ class Story:
 
     def covers(self, nights: Codes) -> Mask:
         return (nights >= self.began) & (nights <= self.ended)
+
+    def covers_lately(self, visits: Visits, nights: Codes) -> Mask:
+        """With the weeks before it, since a short story does not show who is at work, or who uses what."""
+        return (visits.dates[nights] >= visits.dates[self.began] - _LATELY) & (nights <= self.ended)
 
 
 def seen_by(track: Track[Each], story: Story) -> Track[Each]:
