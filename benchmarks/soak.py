@@ -17,7 +17,7 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.nights import EVALQC, cost_of, simulated_study, workspace
-from evalqc.study.cases.case import read_cases
+from evalqc.study.cases.fold import read_cases
 from evalqc.study.cases.outbox import read_alerts
 from evalqc.study.settings import load_study
 from evalqc.study.store.artifacts import SCHEMAS

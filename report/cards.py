@@ -155,7 +155,7 @@ def _is_history(finding: Finding, cases: tuple[Case, ...]) -> bool:
 
 
 def _standing(findings: list[Finding], excuse: Excuse | None, context: ReportContext) -> str:
-    if context.run_id is None and not any(finding.is_shift for finding in findings):
+    if context.run_id is None and not any(finding.kind.has_profile for finding in findings):
         return "pattern"
     return "checked" if excuse else "flag"
 

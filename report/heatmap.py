@@ -55,7 +55,7 @@ def heat_map(
         for outcome in filter(set(rows["outcome"].unique()).__contains__, spreads)
     ]
     columns = every_column[:_MOST_COLUMNS]
-    standing = {each.evaluator: card.standing for card in cards for each in card.findings if each.is_shift}
+    standing = {each.evaluator: card.standing for card in cards for each in card.findings if each.kind.has_profile}
     ranked = _most_unusual_first(profile, [name for name in standing if name is not None])
     names = ranked[: _MOST_CELLS // len(columns)]
     wanted = pd.MultiIndex.from_tuples([(name, *column) for name in names for column in columns])

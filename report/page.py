@@ -76,7 +76,7 @@ def render_report(tables: Mapping[str, pd.DataFrame], context: ReportContext) ->
 def _by_interest(standings: pd.DataFrame, cards: Sequence[Card], outcomes: Sequence[str]) -> list[str]:
     """The tested outcomes: those of the findings, then the rest in the study's order."""
     tested = set(standings.loc[standings["status"] != "untestable", "outcome"].unique())
-    shifts = [finding for card in cards for finding in card.findings if finding.is_shift]
+    shifts = [finding for card in cards for finding in card.findings if finding.kind.has_profile]
     strongest, affected = [each.outcome for each in shifts], [name for each in shifts for name in each.outcomes]
     return [outcome for outcome in dict.fromkeys([*strongest, *affected, *outcomes]) if outcome in tested]
 

@@ -125,7 +125,7 @@ class Outliers(Printable):
     def plot_profile(self, subject: str, *, ax: "Axes | None" = None) -> "Figure":
         """The shift by frequency, or other outcome, and side: of any evaluator, or a device or site with a finding."""
         finding = self._finding_about(subject)
-        if not (finding and finding.is_shift):
+        if not (finding and finding.kind.has_profile):
             finding = Finding.from_row({"evaluator": str(subject), "participants": 0})
         return self._plots_of(finding).profile(ax)
 

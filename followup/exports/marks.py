@@ -11,6 +11,7 @@ import pandas as pd
 from evalqc.detect.arrays import Codes, Mask
 from evalqc.followup.repairs import made_before
 from evalqc.study.cases.case import Case
+from evalqc.study.cases.comparison import began_together, is_alike
 from evalqc.study.cases.judgement import left_out_by
 from evalqc.study.cases.windows import Spell, Window
 from evalqc.study.store.folder import Store
@@ -82,7 +83,9 @@ class Marker:
             if case.is_subtracted(finding):
                 # From its own onset on, a later spell takes over in its slots.
                 is_later = in_slots & ~(own["date"] < pd.Timestamp(spell.window.likely_first)).to_numpy()
-                shifted_by[inside & ((shifted_by == NO_SPELL) | is_later | (in_slots & ~has_shift))] = place
+                shifted_by[inside & ((shifted_by == NO_SPELL) | is_later | (in_slots & ~has_shift))] = _first_account(
+                    case, place
+                )
                 has_shift = has_shift | (inside & in_slots)
         shifted_by[shown & ~has_shift] = NO_SPELL  # only a pattern shows there
         likely = np.where(shown, likely_shown, likely)
@@ -114,6 +117,16 @@ class Marker:
         ledger, run_id = self._store.ledger, repair.last_run
         renamed = ledger.remember(f"renames since {run_id}", ("renamed",), lambda: renames_since(ledger, run_id))
         return repair.model_copy(update={"renamed": renamed})
+
+
+def _first_account(case: Case, place: int) -> int:
+    """One shift that two sources have seen has one size."""
+    own = case.findings[place]
+    return next(
+        at
+        for at, other in enumerate(case.findings)
+        if at == place or (other.kind.source != own.kind.source and is_alike(other, own) and began_together(other, own))
+    )
 
 
 def _in_slots(rows: pd.DataFrame, spell: Spell) -> Mask:

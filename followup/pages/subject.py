@@ -174,7 +174,7 @@ def _outcome_row(view: View, row: dict[str, Any], findings: Sequence[Finding]) -
     """A finding's own size takes the place of the average, which would hide a recent or one-sided shift."""
     outcome, mark = str(row["outcome"]), "untested" if row["status"] == "untestable" else str(row["status"])
     words, figures = view.wording.on(outcome), []
-    for finding in (each for each in findings if each.is_shift and each.evaluator == row["evaluator"]):
+    for finding in (each for each in findings if each.kind.has_profile and each.evaluator == row["evaluator"]):
         size = dict(zip(finding.outcomes, finding.shifts, strict=False)) | {finding.outcome: finding.shift}
         if pd.notna(size.get(outcome)):
             side = f", {words.side(finding.side)}" if finding.side else ""

@@ -3,11 +3,9 @@
 import datetime as dt
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-from evalqc.study.cases.check import CHECK_RESULTS as CHECK_RESULTS
 from evalqc.study.cases.check import DATA_ENTRY, INTENDED, Check, Milestone
-from evalqc.study.cases.check import NOTHING_FOUND as NOTHING_FOUND
 from evalqc.study.cases.comparison import share_outcomes
 from evalqc.study.cases.findings import Finding
 from evalqc.study.cases.windows import Spell, Window, windows_of
@@ -208,9 +206,3 @@ class Case:
     def version(self) -> int:
         """Grows with every entry about the case."""
         return self.entries[-1].number
-
-
-def read_cases(*arguments: Any, **options: Any) -> list[Case]:
-    from evalqc.study.cases import fold
-
-    return fold.read_cases(*arguments, **options)

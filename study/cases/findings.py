@@ -114,7 +114,7 @@ class Finding:
 
     @property
     def is_shift(self) -> bool:
-        return self.pattern == SHIFT
+        return self.kind.has_profile
 
     def as_json(self) -> dict[str, Any]:
         def finite(value: Any) -> Any:

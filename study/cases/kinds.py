@@ -19,6 +19,7 @@ class FindingKind:
     source: Source = "participants"
     voice: Voice = "own words"
     has_size: bool = False  # a signed one, which can grow or turn round
+    has_profile: bool = False  # a run's tables hold its course and its size on each outcome
     is_subtracted: bool = False  # it moves every value by an amount, which an analysis can take off
     is_witness: bool = False  # it knows whose fault it is and when it began, which participants can only estimate
     lies_in_blanks: bool = False  # it affects those who lack a value
@@ -27,8 +28,10 @@ class FindingKind:
 
 # By the name in a finding's `pattern`; a shift in a yes-no or count outcome is of the kind EVENTS.
 KINDS = {
-    SHIFT: FindingKind(family=SHIFT, voice="amount", has_size=True, is_subtracted=True, points_to_device=True),
-    EVENTS: FindingKind(family=SHIFT, voice="events", has_size=True),
+    SHIFT: FindingKind(
+        family=SHIFT, voice="amount", has_size=True, has_profile=True, is_subtracted=True, points_to_device=True
+    ),
+    EVENTS: FindingKind(family=SHIFT, voice="events", has_size=True, has_profile=True),
     REPORTED: FindingKind(family=SHIFT, source="staff", is_witness=True),
     CONTROL: FindingKind(
         family=SHIFT, source="log", has_size=True, is_subtracted=True, is_witness=True, points_to_device=True

@@ -109,5 +109,27 @@ def test_format_3_opens_whole_and_carries_on(tmp_path):
 
     study.json("resume", "--why", "The study was extended")
     summary = study.good_night("2025-12-24")
+    assert summary["alerts"] == []
     assert (summary["paused"], summary["warnings"]) == ([{"site": "South", "until": "2026-01-05"}], [])
     assert study.json("verify")["runs"] == 3
+
+
+@pytest.mark.parametrize("name", ["store-format-1", "store-format-2"])
+def test_an_upgrade_opens_no_case_and_sends_no_alert(name, tmp_path):
+    study = copy_of_fixture(name, tmp_path)
+    before, last_day = study.json("cases", "--all")["cases"], study.json("history")["runs"][-1]["as_of"]
+    assert study.good_night(last_day)["alerts"] == []
+    assert study.json("cases", "--all")["cases"] == before
+
+
+def test_format_4_opens_whole_and_carries_on(tmp_path):
+    study = copy_of_fixture("store-format-4", tmp_path)
+    cases = {case["evaluator"] or case["device"]: case for case in study.json("cases", "--all")["cases"]}
+    assert {name: (case["finding"], case["began"], case["window"]["last"]) for name, case in cases.items()} == {
+        "D03": ("device-fault", "2025-01-06", "2025-12-21"),
+        "A08": ("intended", None, None),
+        "A05": ("cause-not-given", "2025-10-01", "2025-12-22"),
+    }
+    study.json("retest-list", "--output", tmp_path / "retests.csv")
+    assert set(pd.read_csv(tmp_path / "retests.csv")["evaluators"]) == {"A03", "A05"}
+    assert (study.good_night("2025-12-24")["alerts"], study.json("verify")["runs"]) == ([], 3)

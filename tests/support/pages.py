@@ -9,7 +9,7 @@ import httpx
 
 from evalqc.detect.simulation.hearing_study import Fault
 from evalqc.followup.access import link_for
-from evalqc.study.cases.case import read_cases
+from evalqc.study.cases.fold import read_cases
 from evalqc.web.server import serving
 from support import PATIENCE
 from support.receivers import unused_port
