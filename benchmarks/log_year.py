@@ -1,10 +1,11 @@
-"""Live a simulated year with a device log, night by night, and hold the retest list against the truth.
+"""Live a simulated year with a device log, and hold the retest list against the truth.
 
     python -m benchmarks.log_year [--seed N]
 
 Ten audiometers are checked every working morning. Earphones are now and then badly seated, and the check is repeated.
 Each audiometer is calibrated once and gets another simulator once. Staff repair a device two working days after its
-alert, once that day's work is done. Exits 1 if the list is not the one that it should be.
+alert, once that day's work is done. Runs are made every night while there is a fault or an open case, and
+otherwise on Fridays. Exits 1 if the list is not the one that it should be.
 """
 
 import argparse
@@ -37,6 +38,7 @@ FAULTS = (
     Fault("A02", -5, start=dt.date(2025, 9, 1)),
     Fault("A05", 20, start=dt.date(2025, 11, 6), frequencies=(4000, 8000)),
 )
+FRIDAY = 4
 BADLY_SEATED = 0.008
 REPAIRED_AFTER = pd.offsets.BDay(2)
 
@@ -68,7 +70,13 @@ def live(seed: int, folder: Path) -> bool:
     (folder / "extracts").mkdir()
     study, found = load_study(file), {}
     extract, log = simulate(seed, faults)
+    nights, is_busy = 0, False
     for today in DAYS:
+        if not (
+            is_busy or today.day_of_week == FRIDAY or any(each.start <= today.date() <= each.end for each in faults)
+        ):
+            continue
+        nights += 1
         extract[extract["test_date"] <= today].to_csv(folder / "extracts" / "extract.csv", index=False)
         log[log["test_date"].dt.normalize() <= today].to_csv(folder / "checks.csv", index=False)
         code, error = runner.night(file, today.date(), None)
@@ -85,6 +93,7 @@ def live(seed: int, folder: Path) -> bool:
                 for at in own:
                     faults[at], found[at] = dataclasses.replace(faults[at], end=today.date()), case
                     extract, log = simulate(seed, faults)
+        is_busy = any(case.state != "closed" for case in read_cases(store.ledger))
     runner.close()
 
     print("| Fault | Alert, in checks | Measured meanwhile |\n|---|---|---|")
@@ -96,7 +105,7 @@ def live(seed: int, folder: Path) -> bool:
         delay = len(pd.bdate_range(fault.start, found[at].opened_on)) if at in found else "none"
         print(f"| {device_of(fault)}, {fault.shift:+} dB from {fault.start} | {delay} | {len(own)} |")
     listed, cases = set(list_retests(Exporter(store, None))["participant"]), read_cases(store.ledger)
-    print(f"\n{len(DAYS)} nights, {len(cases)} cases for {len(faults)} faults, {len(affected)} participants affected.")
+    print(f"\n{nights} nights, {len(cases)} cases for {len(faults)} faults, {len(affected)} participants affected.")
     print(f"The retest list lacks {len(affected - listed)} of them, and has {len(listed - affected)} others.")
     return listed == affected
 

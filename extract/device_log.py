@@ -35,6 +35,8 @@ _MARKS = re.compile(r"x|✓|✔|(re)?cal(ibrated|ibration)?", re.IGNORECASE)
 _STATUSES = ("measured", "not_measured")
 _REWORDED = {
     "[extract": "[controls",
+    "extract.redcap": "controls.redcap",
+    "extract.sql": "controls.sql",
     "under [columns]": "under [controls]",
     "The extract": "The device log",
     "the extract": "the device log",
@@ -154,7 +156,9 @@ def build_log(
     shared["participant"], shared["date"] = _known(control, {}), read_days(fields[layout.roles["date"]]).whole
     shared["calibrated"], shared["calibrated_on"], odd_marks = _read_calibrations(extras.calibrated, size, log)
     sides, odd_sides = cells.blank(size), np.zeros(size, bool)
-    if side := layout.roles.get("side"):
+    if (side := layout.roles.get("side")) and records.are_of_frame:  # a caller gets back the names that they gave
+        sides = identifiers.merge_spellings(fields[side], {})[0]
+    elif side:
         only_ears = log.preset.side is not None
         sides, odd_sides = read_sides(side.column, fields[side], log.columns.side_aliases, notes, only_ears=only_ears)
 

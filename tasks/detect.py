@@ -66,6 +66,8 @@ def _describe_future_run(before: Manifest) -> list[str]:
 
 def _describe_movements(now: Manifest, before: Manifest, words: Wording) -> list[str]:
     lifted = [subject for subject in before.flagged_subjects if subject not in now.flagged_subjects]
+    if now.log and now.log.failure:  # a flag may have gone only because nobody looked
+        lifted = []
     known = {*before.watched_subjects, *before.flagged_subjects}
     watched = [subject.evaluator or words.subject(*subject) for subject in now.watched_subjects if subject not in known]
     sentences = [f"{capitalised(words.subject(*subject))} is no longer flagged." for subject in lifted]

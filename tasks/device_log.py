@@ -127,7 +127,7 @@ def judge(results: LogResults, dataset: Dataset, study: Study, as_of: dt.date) -
     controls, words = study.controls or Controls(), Wording.of(_with_log_outcomes(study))
     usage = Usage(dataset.rows, list(results.comparisons), has_devices=study.has_devices)
     findings = []
-    for row, fault in finding_rows(results, usage):
+    for row, fault in finding_rows(results, usage, as_of - dt.timedelta(days=study.extract.entry_days)):
         others_are_steady, other_devices = doubts_about_control(fault, row["checked_device"], results)
         caveats = [doubt_control(others_are_steady=others_are_steady, other_devices=other_devices, words=words)]
         if row["checked_device"] not in usage.rows:

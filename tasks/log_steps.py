@@ -99,7 +99,7 @@ def _as_trouble(run: Run, record: LogRecord) -> Iterator[None]:
         record.failure = str(safe_error(error))
         run.held_log.clear()
         message = (
-            f"The device log cannot be used. {record.failure} Until then, no device's checks are being looked at. "
-            "The participants' measurements were judged as usual."
+            f"The device log cannot be used. {record.failure} Until that is put right, no device's checks are looked "
+            "at. The participants' measurements were judged as usual."
         )
         run.manifest.warnings.append(Trouble(kind="log_unusable", message=message))

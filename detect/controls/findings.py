@@ -1,5 +1,6 @@
 """A fault of the device log as a row: which outcomes and side, how large, and on which days."""
 
+import datetime as dt
 from collections.abc import Iterator
 from typing import Any
 
@@ -55,20 +56,18 @@ def describe_fault(fault: LogFault, results: LogResults) -> Row:
     }
 
 
-def finding_rows(results: LogResults, usage: Usage) -> Iterator[tuple[Row, LogFault]]:
-    """A fault that was over before the study's first participant concerns nobody."""
+def finding_rows(results: LogResults, usage: Usage, entered_until: dt.date) -> Iterator[tuple[Row, LogFault]]:
+    """A fault concerns nobody if it had no participants, and ended so long ago that all of them have been entered."""
     for device, faults in results.faults.items():
         checked = results.comparisons[device].checks.days
         for number, fault in enumerate(faults, 1):
-            if fault.latest is None or usage.first_day is None or fault.latest >= usage.first_day:
-                row = describe_fault(fault, results) | _whom_it_touched(fault, device, usage)
+            row = describe_fault(fault, results) | _whom_it_touched(fault, device, usage)
+            if row["participants"] or (row["latest_until"] or dt.date.max) > entered_until:
                 row |= {"pattern": CONTROL, "fault": number, "checked_device": device, "follows": "device"}
                 row["is_start_known"] = fault.last_good == checked[checked < fault.first].max(initial=-(2**31))
                 # One that is off its target from the first check may always have been.
-                yield (
-                    row | ({"basis": "always", "onset": None} if fault.last_good is None else {"basis": "changed"}),
-                    fault,
-                )
+                row |= {"basis": "always", "onset": None} if fault.last_good is None else {"basis": "changed"}
+                yield row, fault
 
 
 def _whom_it_touched(fault: LogFault, device: str, usage: Usage) -> Row:

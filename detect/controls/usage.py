@@ -40,10 +40,6 @@ class Usage:
             return {self.checked[0]: np.arange(len(self.visits))}
         return dict(self.visits.groupby(self.column, observed=True).indices)
 
-    @property
-    def first_day(self) -> int | None:
-        return int(self._days.min()) if len(self._days) else None
-
     def subject_of(self, device: str) -> Subject:
         if self.is_everyones:
             return WHOLE_STUDY

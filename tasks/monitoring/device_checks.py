@@ -63,7 +63,8 @@ class _Watch:
         self.latest_check = self.days["date"][self.days["checked"]].max()
         is_since = self.days["missed"] & (self.days["date"] > self.latest_check)
         self.since_latest = self.days[is_since]
-        self.is_stale = bool((self.since_latest["date"] > self.latest_check + self.patience).any())
+        is_late = (self.since_latest["date"] > self.latest_check + self.patience).any()
+        self.is_stale = bool(is_late and self.controls.stale_after_days)
 
     def troubles(self) -> Iterator[Trouble]:
         if self.is_stale:

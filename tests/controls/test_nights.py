@@ -107,10 +107,11 @@ def test_a_site_is_told_once_of_its_unchecked_and_overdue_devices(with_log, mail
 
 
 def test_a_log_that_is_missing_unreadable_or_stale_is_a_trouble_and_participants_are_still_judged(with_log):
-    study = with_log(in_participants=[Fault("A03", 15)])
+    study = with_log(Fault("A01", 15, start=dt.date(2025, 6, 1)), in_participants=[Fault("A03", 15)])
+    assert study.good_night("2025-06-01")["flagged_devices"] == ["D01"]
     (study.folder / "checks.csv").unlink()
     missing = study.good_night("2025-06-02")
-    assert (missing["flagged"], sorted(kinds(missing))) == (["A03"], ["flag", "log_unusable"])
+    assert (missing["flagged"], kinds(missing), missing["news"]) == (["A03"], ["log_unusable"], [])
     assert "No file matches" in missing["controls"]["failure"]
 
     whole, study.asks_great_expectations = study.log, True
