@@ -9,9 +9,9 @@ import pandas as pd
 from markupsafe import Markup
 
 from evalqc.report.axes import date_axis, shift_axis
-from evalqc.report.chart import Band, Chart, Curve, Numbers, Points, shortened, zero_line
+from evalqc.report.chart import Chart, Curve, Numbers, Points, shortened, zero_line
 from evalqc.report.context import ReportContext
-from evalqc.report.descriptions import Mark
+from evalqc.report.descriptions import Mark, place_marks
 from evalqc.report.links import link_to
 from evalqc.report.log_wording import name_device
 from evalqc.report.svg import draw
@@ -162,19 +162,17 @@ def _chart(device: str, outcomes: str, checks: pd.DataFrame, marks: Sequence[Mar
     )
     calibrations = {mark.first for mark in marks if mark.legend == "Calibration"}
     renewed = sorted(set(checks["date"][checks["new_baseline"]].dt.date) - calibrations)
-    marks = [*marks, *(Mark("usual", "New baseline", each) for each in renewed)]
-    shown = [
-        each for each in marks if each.first.toordinal() <= x.end and (each.last or each.first).toordinal() >= x.start
-    ]
-    lines: dict[tuple[str, str], list[int]] = {}
-    for mark in (mark for mark in shown if not mark.last):
-        lines.setdefault((mark.style, mark.legend), []).append(mark.first.toordinal())
+    days, bands = place_marks([*marks, *(Mark("usual", "New baseline", each) for each in renewed)], x, y)
     is_mean = not outcomes or (checks["mean"] != checks["furthest"]).any()
     points = [_readings("clear", "Furthest reading" if is_mean else "Reading", checks)]
     if len(failed):
         tips = [f"{day(row.date)}: {signed(row.furthest, words)}" for row in failed.itertuples()]
         points.append(_readings("flag", "Out of tolerance", failed, tips if len(tips) <= _MOST_TIPS else ()))
     gap = _LONG_GAP * np.median(np.diff(np.unique(_ordinals(checks)), prepend=x.start))
+    means = [
+        Curve(_SIDE_STYLES.get(side, "judged"), capitalised(wording.side(side)), *_by_control(rows, "mean", gap))
+        for side, rows in checks.groupby(checks["side"].astype(object).fillna(""))
+    ]
     name = capitalised(shortened(name_device(device, wording), 40))
     return Chart(
         title=f"{name}: checks{f', {shortened(outcomes, 40)}' if outcomes else ''}",
@@ -182,32 +180,9 @@ def _chart(device: str, outcomes: str, checks: pd.DataFrame, marks: Sequence[Mar
         x=x,
         y=y,
         points=points,
-        curves=[
-            zero_line(x, "Baseline"),
-            *([_tolerance(checks)] if reach else []),
-            *(Curve(*line, np.repeat(days, 3), [y.start, y.end, np.nan] * len(days)) for line, days in lines.items()),
-            *(
-                Curve(
-                    _SIDE_STYLES.get(side, "judged"), capitalised(wording.side(side)), *_by_control(rows, "mean", gap)
-                )
-                for side, rows in checks.groupby(checks["side"].astype(object).fillna(""))
-            ),
-        ],
-        bands=[
-            Band(
-                mark.style,
-                mark.legend * (mark.legend not in [each.legend for each in shown[:at]]),
-                _span(mark),
-                (y.start, y.end),
-            )
-            for at, mark in enumerate(shown)
-            if mark.last
-        ],
+        curves=[zero_line(x, "Baseline"), *([_tolerance(checks)] if reach else []), *days, *means],
+        bands=bands,
     )
-
-
-def _span(mark: Mark) -> tuple[float, float]:
-    return mark.first.toordinal() - 0.5, (mark.last or mark.first).toordinal() + 0.5
 
 
 def _readings(style: str, legend: str, checks: pd.DataFrame, tips: Sequence[str] = ()) -> Points:

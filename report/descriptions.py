@@ -49,22 +49,24 @@ def means_chart(
     values = study.values_of(outcome)
     title = f"Adjusted {_MEANS[values.kind]}{f' ({values.unit})' if values.unit else ''}"
     y = level_axis(title, np.concatenate([each for each in heights if each is not None]))
-    shown = [
-        each for each in marks if each.first.toordinal() <= x.end and (each.last or each.first).toordinal() >= x.start
-    ]
-    return Chart(
-        title=measure,
-        caption="",
-        x=x,
-        y=y,
-        points=points,
-        curves=[*curves, *(_day_line(mark, y) for mark in shown if not mark.last)],
-        bands=[
-            Band(mark.style, mark.legend, (mark.first.toordinal(), mark.last.toordinal() + 1), (y.start, y.end))
-            for mark in shown
-            if mark.last
-        ],
-    )
+    days, bands = place_marks(marks, x, y)
+    return Chart(title=measure, caption="", x=x, y=y, points=points, curves=[*curves, *days], bands=bands)
+
+
+def place_marks(marks: Sequence[Mark], x: Axis, y: Axis) -> tuple[list[Curve], list[Band]]:
+    """The days and the stretches that lie in the picture. Those of one name share a place in the legend."""
+    days: dict[tuple[str, str], list[int]] = {}
+    bands: list[Band] = []
+    for mark in marks:
+        first, last = mark.first.toordinal(), (mark.last or mark.first).toordinal()
+        if first > x.end or last < x.start:
+            continue
+        if mark.last:
+            legend = "" if any(band.legend == mark.legend for band in bands) else mark.legend
+            bands.append(Band(mark.style, legend, (first - 0.5, last + 0.5), (y.start, y.end)))
+        else:
+            days.setdefault((mark.style, mark.legend), []).append(first)
+    return [Curve(*name, np.repeat(own, 3), [y.start, y.end, np.nan] * len(own)) for name, own in days.items()], bands
 
 
 def _points(line: Line, wording: Wording, *, intervals: bool) -> Points:
@@ -91,10 +93,6 @@ def _curve(line: Line, x: Axis) -> Curve:
 def _middles(rows: pd.DataFrame) -> np.ndarray:
     start, end = (rows[name].to_numpy("datetime64[D]").view(np.int64) for name in ("start", "end"))
     return (start + end) / 2 + dt.date(1970, 1, 1).toordinal()
-
-
-def _day_line(mark: Mark, y: Axis) -> Curve:
-    return Curve(mark.style, mark.legend, [mark.first.toordinal()] * 2, [y.start, y.end])
 
 
 def visits_table(title: str, who: str, rows: Mapping[str, pd.DataFrame], ends: Sequence[dt.date] = ()) -> HtmlTable:

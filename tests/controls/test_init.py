@@ -1,11 +1,14 @@
-"""`init --controls`."""
+"""Setting a device log up, with `init --controls` or by the manual."""
 
+import datetime as dt
 import json
+import re
 import tomllib
 
 import numpy as np
 import pandas as pd
 
+from support import ROOT
 from support.studies import STUDY, call_cli
 
 
@@ -77,3 +80,17 @@ def test_a_laboratorys_log_gets_its_lots_and_targets(with_log):
     assert "a check of the outcome `glucose`?" in questions
     assert "`tolerance`" in questions
     assert found["controls"]["dry_run"]["failure"] is None
+
+
+def test_the_manuals_example_shows_its_fault(with_log):
+    log, section = (
+        text for _, text in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/device-log.md").read_text(), re.S)
+    )
+    study = with_log(text=f"{STUDY}{section}settle_seconds = 0\n")
+    (study.folder / "checks.csv").write_text(log)
+    (finding,) = study.good_night("2025-06-13")["controls"]["findings"]
+    assert (finding["side"], finding["earliest_onset"], finding["latest_until"]) == (
+        "left",
+        dt.date(2025, 6, 10),
+        dt.date(2025, 6, 12),
+    )
