@@ -75,6 +75,7 @@ def word_answer(answer: Answer, devices: Sequence[str]) -> str:
     whose = listing(devices)
     return {
         "steady": f"The checks of {whose} have stayed steady, so look to technique or the room first.",
+        "faulty": f"The checks of {whose} show it too, which points to the device.",
         "calibrated": f"{capitalised(whose)} had a calibration at about that time. The checks began anew with it, "
         "so they cannot show whether it was wrong.",
         "no_past": f"The checks of {whose} have been steady, but they cannot show an error that was always there.",

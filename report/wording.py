@@ -25,6 +25,7 @@ _SHARED_CHECKLISTS = {  # these steps come first, by the kind of subject
     ),
 }
 _REPEAT_THE_CHECK = "Repeat the check, if you can with another control too."
+_SEE_THE_CHECKS = "Start with the fault that the device's own checks show."
 _CHECK_THE_ROOM = "Check the room: its noise, its temperature, and anything that has changed there."
 _ENTER_IT = "Enter any calibration or new control in the device log, so that the baseline starts again."
 _EVENT_UNIT = "events per measurement"
@@ -174,6 +175,8 @@ class Wording:
             steps = self.own_checklist or _EVENT_CHECKLIST
         elif finding.kind.source == "log":
             return (_REPEAT_THE_CHECK, *(self.own_checklist or self.preset.checklist), _ENTER_IT)
+        elif finding.device_checks == "faulty":
+            return (_SEE_THE_CHECKS,)
         elif finding.device_checks == "steady":
             steps = (*self.preset.technique_checklist, _CHECK_THE_ROOM, *self.own_checklist)
         elif finding.follows == "person":
@@ -246,7 +249,8 @@ class Wording:
 
     def _attribution(self, finding: Finding) -> list[str]:
         what, people = "shift" if finding.kind.has_size else "pattern", listing(finding.evaluators)
-        if finding.kind.is_witness:
+        is_answered = finding.device_checks in ("steady", "faulty") and finding.follows == "inseparable"
+        if finding.kind.is_witness or is_answered:
             return []
         if finding.subject == WHOLE_STUDY:
             groups = {"Clearly moved": finding.moved, "Did not move": finding.unmoved}

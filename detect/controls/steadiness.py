@@ -8,14 +8,14 @@ from evalqc.detect.controls.checks import day_numbers
 from evalqc.detect.controls.rule import LogResults
 from evalqc.study.cases.findings import Finding
 
-Answer = Literal["steady", "calibrated", "no_past"]
+Answer = Literal["steady", "faulty", "calibrated", "no_past"]
 
 _FEWEST_CHECKS = 3  # before the shift, and since
 _NEAR = 14  # days between a calibration and the days on which the shift may have begun
 
 
 def ask_checks(results: LogResults, device: str, finding: Finding) -> Answer | None:
-    """None if they show a fault too, or are too few to tell.
+    """None if they are too few to tell, or show another fault.
 
     `calibrated`: the baseline began anew when the shift did, and would hide it. `no_past`: it was always there.
     """
@@ -29,8 +29,8 @@ def ask_checks(results: LogResults, device: str, finding: Finding) -> Answer | N
         return None
     checks = comparison.checks
     earliest, start, end = day_numbers([finding.earliest_onset or finding.start, finding.start, finding.last_date])
-    if any(fault.first <= end and (fault.latest or np.inf) >= earliest for fault in results.faults[device]):
-        return None
+    if meanwhile := [each for each in results.faults[device] if each.first <= end and (each.latest or end) >= earliest]:
+        return "faulty" if any((each.sizes[chosen] * finding.shift > 0).any() for each in meanwhile) else None
     values = comparison.values[:, chosen].mean(axis=1)
     is_since = ~np.isnan(values) & (checks.day >= start) & (checks.day <= end)
     if finding.onset is None:

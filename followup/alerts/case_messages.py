@@ -79,8 +79,7 @@ def case_message(
     for place, finding in enumerate([first, *(finding for finding in findings if finding is not first)], start=1):
         heading = f"Finding {place} of {len(findings)}:\n" if len(findings) > 1 else ""
         paragraphs.append(heading + " ".join(words.evidence(finding)))
-        is_explained = any(each.kind.source == "log" for each in findings) and finding.kind.has_profile
-        if is_for_the_checker and not is_explained:
+        if is_for_the_checker:
             steps = (f"{number}. {step}" for number, step in enumerate(words.checklist(finding), start=1))
             paragraphs.append("\n".join([_PAST_CHECK if finding.until else "What to check:", *steps]))
     # Nobody is retested for a fault in how events are recorded.

@@ -37,6 +37,7 @@ def test_a_failed_check_opens_one_case_whose_list_is_those_between_the_good_chec
     study.asks_great_expectations = False
     later = study.good_night("2025-08-04")
     assert later["flagged"] == ["A02"]  # by now the participants show it too
+    assert "The checks of audiometer D02 show it too" in later["findings"][0]["caveat"]
     (case,) = study.json("cases")["cases"]
     assert (case["device"], case["evaluator"]) == ("D02", None)
     assert repair(study, 1, "2025-07-31").code == 0
