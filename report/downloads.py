@@ -10,6 +10,7 @@ from evalqc.report.spreadsheet import to_csv
 
 _MOST_CELLS = 60_000  # over all files: about half a megabyte
 _DIGITS = 7
+_LAST = ("pattern_shares", "pattern_values", "agreement")  # so that they crowd out no table that was always there
 _CONTENTS = {
     "flags": "Who is flagged",
     "watch": "Who is watched",
@@ -48,7 +49,7 @@ def downloads(tables: Mapping[str, pd.DataFrame]) -> list[Download]:
     """The smallest tables are taken first, until the page's allowance is spent."""
     names = [name for name in _CONTENTS if len(tables[name])]
     links, cells = {}, 0
-    for name in sorted(names, key=lambda name: tables[name].size):
+    for name in sorted(names, key=lambda name: (name in _LAST, tables[name].size)):
         cells += tables[name].size
         if cells <= _MOST_CELLS:
             links[name] = "data:text/csv;charset=utf-8," + quote(to_csv(tables[name], digits=_DIGITS), safe=",:;")

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from evalqc.study.store.manifest import Gap
 from evalqc.tasks import pipeline
 from evalqc.tasks.monitoring.gaps import find_gaps
+from evalqc.tasks.monitoring.losses import _sites_with
 from support.extracts import read_text, study_in
 from support.studies import StudyOnDisk, small_extract
 
@@ -58,3 +60,9 @@ def test_the_data_manager_is_told_of_a_delay(tmp_path):
     summary = StudyOnDisk(tmp_path, extract).good_night("2025-12-22")
     assert [alert["kind"] for alert in summary["alerts"]] == ["results_delayed"]
     assert summary["warnings"][0].startswith("The latest results of the whole study at 8 kHz are all still blank.")
+
+
+def test_a_gap_concerns_the_sites_where_its_subject_works():
+    rows = pd.DataFrame({"evaluator": [*"AABC"], "device": None, "site": [*"NSSW"]}, dtype="category")
+    gaps = [Gap(evaluator="A", reason="not_measured"), Gap(outcome="1 kHz", reason="not_measured")]
+    assert (_sites_with(gaps[:1], rows), _sites_with(gaps, rows)) == (["N", "S"], [])

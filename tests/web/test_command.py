@@ -65,7 +65,7 @@ def test_serve_has_pages_only_with_a_web_section(tmp_path):
     with pages_beside([study.settings], said.append), pytest.raises(httpx.ConnectError):
         study.client().get("/")
     with pages_beside([study.with_pages().settings], said.append):
-        assert "There is no store" in study.client().get(study.link()).text
+        assert "No nightly check has run yet" in study.client().get(study.link()).text
     assert said == [f"Serving the pages of Test study on http://127.0.0.1:{study.port}."]
 
 
