@@ -14,8 +14,7 @@ _FEWEST_VALUES = 20
 
 def period_of(values: Floats) -> float | None:
     """If they gather at both ends of a usual period, which starts at 0 or at minus its half."""
-    values = values[~np.isnan(values)]
-    lowest, highest = values.min(initial=np.inf), values.max(initial=-np.inf)
+    lowest, highest = (each.reduce(values, axis=None, initial=np.nan) for each in (np.fmin, np.fmax))
     for period in _PERIODS:
         start = -period / 2 if lowest < 0 else 0.0
         fits = start - _ROUNDING <= lowest and highest <= start + period + _ROUNDING

@@ -66,7 +66,7 @@ def charts_of(
     profile, is_audiogram = _profile(finding, tables["profile"], wording), wording.preset.picture == "audiogram"
     if is_audiogram:  # which has no place for events, and says nothing about them
         profile = profile[
-            ~profile["outcome"].isin(tables["fits"].dropna(subset="kind")["outcome"]) & (finding.seen is None)
+            ~profile["outcome"].isin(tables["fits"].dropna(subset="kind")["outcome"]) & (not finding.outcome_kind)
         ]
         profile = profile[~profile["outcome"].isin(retested_outcomes(list(wording.units)).keys() - {finding.outcome})]
     if len(profile) <= 1:

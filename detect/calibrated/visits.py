@@ -165,7 +165,7 @@ class Visits:
         return distinct_members(groups.codes[chosen], self.participant[chosen], groups.size)
 
     def count_participants(self, at: Codes | Mask) -> int:
-        return len(np.unique(self.participant[at]))
+        return int(np.count_nonzero(np.bincount(self.participant[at])))
 
 
 class Sequences:

@@ -18,6 +18,7 @@ from evalqc.detect.paper.factors import expand_factors, tabulate_factors
 from evalqc.detect.paper.gee import GeeFit, fit_gee
 from evalqc.detect.paper.stepwise import MIN_EVALUATORS
 from evalqc.detect.untestable import UntestableError
+from evalqc.detect.wrapping import explain_wrapping, period_of
 from evalqc.study.store.artifacts import Tables
 from evalqc.study.store.artifacts.data import COVARIATE_PREFIX
 
@@ -140,6 +141,8 @@ def fit_sample(sample: Sample, options: Options) -> tuple[GeeFit, Design]:
             f"There are too few evaluators to compare: {len(sample.evaluators)} with at least "
             f"{options.min_participants} participants, where {MIN_EVALUATORS} are needed."
         )
+    if options.method != "paper" and not sample.family.counts_events and (period := period_of(sample.values)):
+        raise UntestableError(explain_wrapping(period))  # or the paper's second opinion would tell it as a shift
     design = build_design(sample.rows, options.covariates)
     position = positions(sample.rows, sample.participant) if options.correlation == "unstructured" else None
     data = sample.values, sample.evaluator, sample.participant, design.matrix

@@ -1,4 +1,4 @@
-"""Faults that leave the mean alone."""
+"""Faults in the shape of the values."""
 
 import datetime as dt
 import re

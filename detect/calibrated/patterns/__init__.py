@@ -1,4 +1,4 @@
-"""Faults that leave the mean alone. Each name in `study.options.PATTERNS` is a module here, which defines `PATTERN`."""
+"""Faults in the shape of the values. Each name in `study.options.PATTERNS` is a module here, which defines `PATTERN`."""
 
 from importlib import import_module
 

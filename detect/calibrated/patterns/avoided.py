@@ -31,9 +31,11 @@ _TAILS = (
     0.85,
 )  # of visits: tails that are asked of all visits, since avoided values may just be absent
 _HARDLY = 0.15  # of the others' use of a span
+_PILED = 0.1  # of the values
 _ROUNDED = 2 / 3  # a subject with this share of their values on a coarser grid is compared with values on that grid
 _END, _FAR_FEWER = 0.2, 4  # the share of values at an end of the scale, and by what factor it has to be less used
 _LEAD = 4.0  # in the log likelihood, over values that are only moved and stretched
+_STILL_USED = 0.2  # of the others' use of the span, which such values would have to keep
 _COMPARED = 2000  # of the others' visits
 _CELLS = 1 << 13  # into which the scale is cut. A value in an edge's cell is on that edge
 _EXACT = 1e-6  # of a value: numbers that came through single precision are only so exact
@@ -112,16 +114,16 @@ def _confirm(view: PatternView, part: Part, span: Span, wider: Span, own: Codes,
     """A shift empties one end of the scale too, a narrow scatter both ends, and rounding the steps in between."""
     theirs, people = view.values[span.slots[:, None], own], view.visits.participant[own]
     usual = view.values[span.slots[:, None], others[:: max(len(others) // _COMPARED, 1)]]
-    if _lacks_another_end(span, theirs, usual):
+    if _lacks_another_end(span, theirs, usual) or _is_a_moved_limit(span, theirs, usual):
         return None
-    alike = _moved_to(view, span, theirs, usual)
-    (inside, near), (would_be_inside, would_be_near) = (
-        [_lies_in(each, values).any(axis=0) for each in (span, wider)] for values in (theirs, alike)
-    )
-    seen, expected = inside.sum() / max(near.sum(), 1), would_be_inside.sum() / (would_be_near.sum() + 1)
-    lead = len(np.unique(people[near])) * (rel_entr(seen, expected) + rel_entr(1 - seen, 1 - expected))
-    if seen >= expected or lead < _LEAD:
-        return None
+    inside, near = (_lies_in(each, theirs).any(axis=0) for each in (span, wider))
+    seen, freedom = inside.sum() / max(near.sum(), 1), len(np.unique(people[near])) - 2
+    for alike in _moved_to(view, span, theirs, usual):
+        would_be_inside, would_be_near = (_lies_in(each, alike).any(axis=0).sum() for each in (span, wider))
+        expected = would_be_inside / (would_be_near + 1)
+        lead = freedom * (rel_entr(seen, expected) + rel_entr(1 - seen, 1 - expected))
+        if seen >= expected or lead < _LEAD or would_be_inside < _STILL_USED * _lies_in(span, usual).any(axis=0).sum():
+            return None
     span = span if inside.any() else _widened(span, theirs, people)
     values = view.values[span.slots]
     uses = where_applicable(count_in_columns(_lies_in(span, values)) > 0, count_in_columns(~np.isnan(values)) > 0)
@@ -140,10 +142,17 @@ def _lacks_another_end(span: Span, theirs: Floats, usual: Floats) -> bool:
     return False
 
 
-def _moved_to(view: PatternView, span: Span, theirs: Floats, others: Floats) -> Floats:
-    """The others' values, with the subject's mean in each slot, scatter and grid."""
+def _is_a_moved_limit(span: Span, theirs: Floats, usual: Floats) -> bool:
+    """Where everyone's values pile up at one end, as at 0, a shift takes that pile along."""
+    extreme = np.nanmin if np.isinf(span.low) else np.nanmax
+    own, others = (np.isclose(each[~np.isnan(each)], extreme(each), atol=0).mean() for each in (theirs, usual))
+    return bool(np.isinf(span.high - span.low) and others > _PILED and own < others + _PILED)
+
+
+def _moved_to(view: PatternView, span: Span, theirs: Floats, others: Floats) -> Iterator[Floats]:
+    """The others' values, on the subject's grid and with their mean in each slot; then with their scatter too."""
     grid = np.nan_to_num(find_digits(view).grid_of(span.slots))
-    is_piled = np.isclose(theirs, span.low) | np.isclose(theirs, span.high)
+    is_piled = np.isclose(theirs, span.low, atol=0) | np.isclose(theirs, span.high, atol=0)
     origin, step = _lattice_of(theirs[~np.isnan(theirs) & ~is_piled], grid)
     others = others + grid * np.random.default_rng(0).uniform(-1 / 2, 1 / 2, others.shape)
     lowest, low, high, highest = np.nanquantile(others, (0.002, 0.1, 0.9, 0.998))
@@ -152,10 +161,10 @@ def _moved_to(view: PatternView, span: Span, theirs: Floats, others: Floats) -> 
         least = view.least_of(span.slots) / 4
         theirs, others = np.log(theirs.clip(least)), np.log(others.clip(least))
     own_means, means = (mean_of_known(each.T)[:, None] for each in (theirs, others))
-    stretch = np.sqrt(ratio(np.nanmean((theirs - own_means) ** 2), np.nanmean((others - means) ** 2)))
-    moved = own_means + stretch * (others - means)
-    moved = np.exp(moved) if is_relative else moved
-    return origin + step * np.rint((moved - origin) / step) if step else moved
+    for stretch in (1, np.sqrt(ratio(np.nanmean((theirs - own_means) ** 2), np.nanmean((others - means) ** 2)))):
+        moved = own_means + stretch * (others - means)
+        moved = np.exp(moved) if is_relative else moved
+        yield origin + step * np.rint((moved - origin) / step) if step else moved
 
 
 def _lattice_of(values: Floats, grid: float) -> tuple[float, float]:
@@ -163,10 +172,8 @@ def _lattice_of(values: Floats, grid: float) -> tuple[float, float]:
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 2:
         return 0.0, grid
-    origin, round_steps = (
-        distinct[counts.argmax()],
-        place_of_last_digit(np.array(grid or np.nan)) * np.array([10, 5, 2]),
-    )
+    origin = distinct[counts.argmax()]
+    round_steps = place_of_last_digit(np.array(grid or np.nan)) * np.array([10, 5, 2])
     for step in sorted([*round_steps[round_steps > grid], np.quantile(np.diff(distinct), 1 / 2, method="lower")])[::-1]:
         if step > grid and is_on(step, values - origin).mean() > _ROUNDED:
             return origin, step
@@ -237,6 +244,7 @@ PATTERN = Pattern(
     title="Values avoided",
     features=find_features,
     needs="There are too few visits, or too few different values, to show which values are usually recorded.",
+    passes_for=("uniform",),
     plant=plant,
     planted="every value below the study's median is raised to it",
     checklist=(

@@ -21,7 +21,8 @@ from evalqc.detect.calibrated.scores.model import Model
 from evalqc.detect.calibrated.scores.shapes import Shape
 
 # A pattern has to account for the first share of a finding; or for the second, if the rest would not be flagged.
-_MOST_OF_IT, _SOME_OF_IT = 0.5, 0.1
+_MUCH_OF_IT, _SOME_OF_IT = 1 / 3, 0.1
+_MOST_LEFT_OUT = 0.6  # of a shift's visits: a pattern that takes in more of them is that shift
 _FLAGGED_FROM = 4.5  # standard errors, about
 
 
@@ -42,10 +43,12 @@ def _effects_of(
 ) -> list[ShiftFlag | PatternFlag]:
     if (level := cause.feature.levelled) is None:
         return []
+    always = pattern_named(cause.feature.pattern).passes_for
     rivals = [each for each in patterns if each.subject == cause.subject and cause.is_confirmed > each.is_confirmed]
+    rivals = [each for each in rivals if lasting(model.visits, cause.story)[each.concerned].mean() > 1 / 2]
     return [
         *(shift for shift in shifts if _explains_shift(model, cause, level, shift)),
-        *(flag for flag in rivals if _explains_pattern(model, level, flag)),
+        *(flag for flag in rivals if flag.feature.pattern in always or _explains_pattern(model, level, flag)),
     ]
 
 
@@ -55,6 +58,8 @@ def _explains_shift(model: Model, cause: PatternFlag, level: Levelling, shift: S
     slots = np.intersect1d(np.flatnonzero(Shape(tuple(shift.sizes), shift.side).slots(visits)), view.slots)
     if not len(slots) or 2 * len(np.intersect1d(cause.concerned, theirs)) <= len(theirs):
         return False
+    if np.isnan(level(theirs)[slots]).all(axis=0).mean() > _MOST_LEFT_OUT:
+        return cause.is_confirmed and 2 * len(theirs) < len(cause.concerned)  # a run of bad visits, by chance
     residuals, sds = view.residuals_of(slots), model.residuals.extent.sd[slots]
     bound = np.where(sds > 0, BOUND * sds * model.residuals.units[visits.slot_outcome[slots], None], np.inf)
     moved = []  # how far levelling moves the mean of their visits, and that of the others'
@@ -79,7 +84,7 @@ def _explains_pattern(model: Model, level: Levelling, flag: PatternFlag) -> bool
 
 def _accounts_for(size: float, left: float, error: float) -> bool:
     """`left` is what remains of the `size`, with that standard error."""
-    return size != 0 and 1 - left / size > (_SOME_OF_IT if abs(left) < _FLAGGED_FROM * error else _MOST_OF_IT)
+    return size != 0 and 1 - left / size > (_SOME_OF_IT if abs(left) < _FLAGGED_FROM * error else _MUCH_OF_IT)
 
 
 def _mean(values: Floats) -> float:

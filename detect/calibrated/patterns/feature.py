@@ -83,5 +83,6 @@ class Pattern:
     features: Callable[["PatternView"], Iterable[Feature]]
     needs: str  # why there is no feature to test, where there is none
     checklist: tuple[str, ...]
+    passes_for: tuple[str, ...] = ()  # patterns that always come with this one, and are not told beside it
     plant: Callable[["Planting"], "Floats"]  # a typical fault of this kind, for simulations
     planted: str  # what that fault is

@@ -39,7 +39,7 @@ def figures_by(feature: Feature, subjects: Grouping) -> tuple[Floats, Floats]:
     at = np.flatnonzero(~np.isnan(feature.values))
     codes, values = subjects.codes[at], feature.values[at]
     if not feature.is_share:
-        order, counts = np.argsort(values), np.bincount(codes, minlength=subjects.size)
+        order, counts = np.argsort(values.astype(np.float32)), np.bincount(codes, minlength=subjects.size)
         order = order[stable_order(codes[order])]
         codes, values, cuts = codes[order], values[order], (_TRIM * counts).astype(np.intp)
         rank = np.arange(len(at)) - (counts.cumsum() - counts)[codes]

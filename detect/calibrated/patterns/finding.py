@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
+from operator import attrgetter
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from evalqc.detect.calibrated.patterns.figures import figure_of
 from evalqc.detect.calibrated.patterns.search import PatternSearch
 from evalqc.detect.calibrated.patterns.view import typical_share
 from evalqc.detect.calibrated.rivals import Follows
-from evalqc.detect.calibrated.search import odds_of, track_of, track_some
+from evalqc.detect.calibrated.search import Signal, odds_of, track_of, track_some
 from evalqc.detect.calibrated.series import Track
 from evalqc.detect.calibrated.story import Story, contrast_in, likeliest_stretch, tell_story
 from evalqc.detect.calibrated.visits import SubjectCode, Subjects, Visits
@@ -58,12 +60,11 @@ def describe_patterns(
     others = [as_suspect(search, each, shifted[each.subject]) for each in inquiry.signals if each.subject in shifted]
     usual = _usual_visits(search, inquiry, night)
     for suspect in [*suspects.values(), *others]:
-        own = suspect.signal.threshold if suspect.subject in suspects else np.inf
+        yield from _flags_of(search, suspect, partial(_odds_needed, suspect.signal), usual, shifts, night)
 
-        def needed(feature: Feature, own: float = own, to_name: float = _TO_NAME * suspect.signal.threshold) -> float:
-            return to_name if feature.confirm else own
 
-        yield from _flags_of(search, suspect, needed, usual, shifts, night)
+def _odds_needed(signal: Signal[Feature], feature: Feature) -> float:
+    return signal.threshold * (_TO_NAME if feature.confirm or feature.levelled else 1)
 
 
 def watch_patterns(
@@ -73,15 +74,21 @@ def watch_patterns(
     patterns: Sequence[PatternFlag],
     night: int,
 ) -> list[PatternFlag]:
-    """The large patterns of other evaluators that would be likelier than not, had only that pattern been looked for."""
-    usual, signals = _usual_visits(search, inquiry, night), [each.signal for each in inquiry.suspects] + inquiry.signals
-    flagged = {each.subject for each in shifts} | {each.subject for each in patterns}
-    unflagged = {each.subject: each for each in signals if each.subject not in flagged}
+    """Evaluators' large patterns that would be likelier than not, had only that feature been looked for."""
+    flagged, shifted = {each.subject for each in patterns}, {each.subject for each in shifts}
+    signals = {each.subject: each for each in (*(suspect.signal for suspect in inquiry.suspects), *inquiry.signals)}
+    notable = (
+        signal
+        for subject, signal in signals.items()
+        if subject.kind == "evaluator" and subject not in flagged
+        if any(odds > feature.prior for feature, odds in signal.odds.items())
+    )
+    usual = _usual_visits(search, inquiry, night)
     flags = (
         flag
-        for signal in islice(unflagged.values(), 4 * _MOST_WATCHED)
-        if signal.subject.kind == "evaluator"
-        for flag in _flags_of(search, as_suspect(search, signal), search.prior_of, usual, shifts, night)
+        for signal in islice(notable, 2 * _MOST_WATCHED)
+        for flag in _flags_of(search, as_suspect(search, signal), attrgetter("prior"), usual, shifts, night)
+        if not (flag.feature.is_easily_moved and flag.subject in shifted)
     )
     return list(islice(flags, _MOST_WATCHED))
 
@@ -114,21 +121,29 @@ def _flags_of(
     is_first = True
     for pattern in dict.fromkeys(feature.pattern for feature in odds):
         alike = {feature: each for feature, each in odds.items() if feature.pattern == pattern}
-        total = sum(alike.values())
-        flags = (
-            _flag(search, suspect, feature, total, needed(feature), own, usual & ~own, night)
-            for feature, each in alike.items()
-            if total > needed(feature) < each * len(alike)
-            and (not feature.is_easily_moved or (is_first and _outranks(each / signal.threshold, shifts, visits, own)))
-        )
-        if (flag := next(filter(None, flags), None)) is None:
-            continue
-        if flag.feature.is_share and not flag.feature.levelled:
-            # Of features that every visit has, the rarest says most: values that end in 0 also end in 0 or 5.
-            every = [each for each in (flag, *flags) if each and each.observed == 1]
-            flag = min(every, key=lambda each: each.expected, default=flag)
-        is_first &= flag.is_cause_only
-        yield flag
+        total, flags = sum(alike.values()), list[PatternFlag]()
+        for feature in (feature for feature, each in alike.items() if total > needed(feature) < each * len(alike)):
+            may_be_an_effect = feature.is_easily_moved and not (
+                is_first and _outranks(alike[feature] / signal.threshold, shifts, visits, own)
+            )
+            if may_be_an_effect and not (is_first and feature.levelled):
+                continue
+            if flag := _flag(search, suspect, feature, total, needed(feature), own, usual & ~own, night):
+                flags.append(replace(flag, is_cause_only=flag.is_cause_only or may_be_an_effect))
+                if flag.is_confirmed and flag.story.until is None:
+                    break
+        if flags:
+            is_first &= (flag := _clearest(flags)).is_cause_only
+            yield flag
+
+
+def _clearest(flags: Sequence[PatternFlag]) -> PatternFlag:
+    """Of one pattern, the strongest first. To call a fault over is the worse mistake while some feature goes on."""
+    if flags[0].is_confirmed:
+        return next((flag for flag in flags if flag.story.until is None), flags[0])
+    # Of features that every visit has, the rarest says most: values that end in 0 also end in 0 or 5.
+    every = [flag for flag in flags if flag.feature.is_share and flag.observed == 1]
+    return min(every, key=lambda flag: flag.expected, default=flags[0])
 
 
 def _outranks(merit: float, shifts: Sequence[ShiftFlag], visits: Visits, own: Mask) -> bool:
@@ -160,6 +175,9 @@ def _flag(
         near = _nearest(visits, track.channels[0].applies(visits) & during, own, others)
         if told := _as_told(track, story, np.flatnonzero(own & during), np.flatnonzero(near & during)):
             applies = told.applies(visits)
+            if told.span and not (told.values[own & (visits.night < (story.onset or 0))] > 0).any():
+                story = replace(story, onset=None, earliest_onset=None)  # they never had a value there
+                during = lasting(visits, story)
             return PatternFlag(
                 subject=suspect.subject,
                 feature=told,

@@ -9,18 +9,19 @@ from functools import partial
 
 import numpy as np
 
-from evalqc.detect.arrays import Codes, Floats, Mask
+from evalqc.detect.arrays import Codes, Floats, Mask, count_in_columns
 from evalqc.detect.calibrated.patterns.feature import Feature, Pattern
-from evalqc.detect.calibrated.patterns.limit import find_at_limit
+from evalqc.detect.calibrated.patterns.limit import find_at_upper_limit
 from evalqc.detect.calibrated.patterns.planting import Planting
 from evalqc.detect.calibrated.patterns.view import Part, PatternView, mean_of_known, where_applicable
 from evalqc.detect.calibrated.patterns.wild import find_wild
 from evalqc.detect.calibrated.scores import robust
 from evalqc.detect.calibrated.scores.measured import NU, standardise
+from evalqc.detect.calibrated.visits import Visits
 
 _FAR = 3.0  # robust standard deviations, of the side on which the visit lies
 _MOST = 0.6  # of visits: where more are far off, it is a shift
-_MOSTLY_WILD = 0.75  # of the visits that are far off: they are then told as wild, or as at the limit
+_MOSTLY = 0.75  # of the visits that are far off: so many that are wild, or on one device, are told as that
 _LEAD = 3.0  # in the log likelihood, over a shift and a wider scatter
 _FEWEST_RETURNS = 3  # times that it has come, for it to come and go
 _PLANTED_SHARE = 0.3  # of visits
@@ -32,11 +33,15 @@ def find_features(view: PatternView) -> Iterator[Feature]:
     for part in view.scales():
         if measured is None or measured.coarse[part.slots].any():
             continue
-        slot_side = view.visits.slot_side[part.slots]
+        slot_side, at_limit = (
+            view.visits.slot_side[part.slots],
+            view.shared(find_at_upper_limit)[part.slots].any(axis=0),
+        )
         has_sides = len(set(slot_side)) > 1 and slot_side.min() >= 0 and measured.joint[part.slots].all()
         for side in (None, *np.unique(slot_side).tolist()) if has_sides else (None,):
             slots = part.slots if side is None else part.slots[slot_side == side]
             deviates = _deviates(view, slots, is_plain=side is None)
+            deviates[at_limit] = np.nan  # which is a pattern of its own
             for sign in (1, -1):
                 # A bad contact or fit mostly raises a reading, and seldom on both sides.
                 portion = (2 if sign > 0 else 1) / (2 if has_sides and side is None else 1)
@@ -87,7 +92,7 @@ def _confirm(
         return None
     slot_side, rest = view.visits.slot_side[part.slots], np.setdiff1d(own, far)
     is_off = slot_side == (slot_side if feature.side is None else feature.side)
-    if _is_another_pattern(view, part.slots, is_off, far).mean() >= _MOSTLY_WILD:
+    if _is_wild(view, part.slots, is_off, far).mean() >= _MOSTLY or _are_of_one_subject(view.visits, far, rest):
         return None
 
     # How far those visits lie from the subject's other ones: with their baselines taken off, and as they are.
@@ -109,13 +114,20 @@ def _confirm(
     )
 
 
-def _is_another_pattern(view: PatternView, slots: Codes, is_off: Mask, far: Codes) -> Mask:
-    """For each of the visits `far`: whether it is at the limit, or has a wild value that the others do not follow."""
-    cells, at_limit = np.ix_(slots, far), find_at_limit(view, 1)
+def _is_wild(view: PatternView, slots: Codes, is_off: Mask, far: Codes) -> Mask:
+    """For each of the visits `far`: whether it has a wild value that the others do not follow."""
     sizes = np.nan_to_num(np.abs(view.departures_of(slots)[:, far]))
     middle = np.quantile(sizes[is_off], 1 / 2, axis=0, method="lower") * (is_off.sum() > 1)
-    is_wild = view.shared(find_wild)[0][cells] & (sizes > _FAR * middle)
-    return np.any(is_wild if at_limit is None else is_wild | at_limit[cells], axis=0)
+    return count_in_columns(view.shared(find_wild)[0][np.ix_(slots, far)] & (sizes > _FAR * middle)) > 0
+
+
+def _are_of_one_subject(visits: Visits, far: Codes, rest: Codes) -> bool:
+    """Whether they were made on a device, or by an evaluator, that made far less of the rest."""
+    shares = (
+        [np.bincount(codes[at] + 1, minlength=codes.max() + 2) / len(at) for at in (far, rest)]
+        for codes in visits.codes.values()
+    )
+    return any(((of_far >= _MOSTLY) & (of_far - of_rest > 1 - _MOSTLY)).any() for of_far, of_rest in shares)
 
 
 def _comes_and_goes(deviates: Floats) -> bool:

@@ -18,7 +18,7 @@ _PLANTED_SHARE = 0.15
 def find_features(view: PatternView) -> Iterator[Feature]:
     visits = view.visits
     for end, sign in (("upper", 1), ("lower", -1)):
-        at_limit = find_at_limit(view, sign) if view.outcomes else None
+        at_limit = view.shared(_find_at_limits)[sign]
         if at_limit is None:
             continue
         for side in view.sides:
@@ -45,7 +45,16 @@ def find_features(view: PatternView) -> Iterator[Feature]:
                 )
 
 
-def find_at_limit(view: PatternView, sign: int) -> Mask | None:
+def find_at_upper_limit(view: PatternView) -> Mask:
+    at_limit = view.shared(_find_at_limits)[1]
+    return np.zeros(view.values.shape, dtype=bool) if at_limit is None else at_limit
+
+
+def _find_at_limits(view: PatternView) -> dict[int, Mask | None]:
+    return {sign: _find_at_limit(view, sign) if view.outcomes else None for sign in (1, -1)}
+
+
+def _find_at_limit(view: PatternView, sign: int) -> Mask | None:
     """(slots, visits): at the upper limit for a `sign` of 1, and the lower for -1. None if there is no such limit."""
     values, censored = view.values, view.visits.censored
     limits, beyond = np.full((len(values), 1), sign * np.inf), np.zeros(values.shape, dtype=bool)

@@ -13,6 +13,7 @@ from evalqc.detect.calibrated.visits import Visits
 
 _USUAL = 0.8  # a slot that this share of visits have is due at all that have another such, with or without a row
 _LEAST_RUN = 3  # blank results in a row, up to tonight, from which they are taken to be on their way
+_OFTEN = 0.1  # where more visits than this lack something, the share of values tells more than that of visits
 _PLANTED_SHARE = 0.3
 
 
@@ -38,7 +39,7 @@ def find_features(view: PatternView) -> Iterator[Feature]:
         words = part.words or (f" of {visits.outcomes[part.outcomes[0]]}" if part.outcomes else "")
         yield Feature(
             name=f"visits with a value{part.words} missing",
-            values=shares(part.slots, False),
+            values=(lacks := shares(part.slots, False)),
             stricter=partial(shares, part.slots, False),
             headline=headline,
             label=f"Visits with a value{words} missing or unusable",
@@ -48,7 +49,7 @@ def find_features(view: PatternView) -> Iterator[Feature]:
             portion=part.portion / (100 if is_summary else 1),
             is_shown=not part.words,
         )
-        if not part.outcomes:  # tells where nearly every visit lacks something
+        if not part.outcomes and np.mean(lacks[: view.fitted] > 0) > _OFTEN:
             yield Feature(
                 name="values missing",
                 values=shares(part.slots, True),

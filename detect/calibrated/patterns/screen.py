@@ -33,22 +33,35 @@ class Screen:
         """A first, quick look, in which a stretch may run on from one subject to the next."""
         if (steps := self._steps_of(feature)) is None:
             return True
-        values = feature.values[self._order]
-        values = values.compress(~np.isnan(values))
-        return bool(_cusum(steps[0] + (steps[1] - steps[0]) * values).max() > np.log(self._fitted))
+        return bool(self._cusum(feature, *steps, afresh=False)[1].max(initial=0) > np.log(self._fitted))
 
     def dated(self, features: Sequence[Feature]) -> Iterator[Feature]:
         """With their first night; less those that have none."""
-        best = dict[tuple[int, ...], Floats]()
-        for feature in (each for each in features if each.has_rivals):
-            best[feature.outcomes] = np.maximum(best.get(feature.outcomes, 0), self._by_subject(feature))
+        passed, best = dict[Feature, tuple[Codes, Floats]](), dict[tuple[int, ...], Floats]()
         for feature in features:
-            if self._steps_of(feature) is None:
+            if steps := self._steps_of(feature):
+                at, sums = self._cusum(feature, *steps, afresh=True)
+                is_high = sums > np.log(self._fitted)
+                passed[feature] = at[is_high], sums[is_high]
+                if feature.has_rivals:
+                    np.maximum.at(best.setdefault(feature.outcomes, np.zeros(len(self._order))), *passed[feature])
+        best = {outcomes: self._largest_lately(each) for outcomes, each in best.items()}
+        for feature in features:
+            if feature not in passed:
                 yield feature
                 continue
-            least = np.maximum(np.log(self._fitted), _NEARLY_BEST * best[feature.outcomes] if feature.has_rivals else 0)
-            if len(at := self._order[self._by_subject(feature) > least]):
-                yield replace(feature, first_night=int(self._visits.night[at.min()]))
+            at, sums = passed[feature]
+            at = at[sums >= _NEARLY_BEST * best[feature.outcomes][at]] if feature.has_rivals else at
+            if len(at):
+                yield replace(feature, first_night=int(self._visits.night[self._order[at].min()]))
+
+    def _largest_lately(self, sums: Floats) -> Floats:
+        """Over each subject's last 16 visits, since a feature does not apply to all."""
+        apart = (sums.max() + 1) * self._subject
+        largest = sums + apart
+        for back in (1, 2, 4, 8):
+            largest[back:] = np.maximum(largest[back:], largest[:-back])
+        return largest - apart
 
     def _steps_of(self, feature: Feature) -> tuple[float, float] | None:
         """The log likelihood ratios of a no and a yes. None unless they add up for every share that can be flagged."""
@@ -62,16 +75,12 @@ class Screen:
         least = max(usual + LEAST_SHARE_EXCESS, expit(logit(usual) + np.log(LEAST_ODDS_RATIO)), feature.share_range[0])
         return (if_no, if_yes) if least * if_yes + (1 - least) * if_no > 0 else None
 
-    def _by_subject(self, feature: Feature) -> Floats:
-        """The CUSUM at each visit. A step down of more than all that could be gained starts each subject afresh."""
-        if_no, if_yes = self._steps_of(feature) or (0, 0)
+    def _cusum(self, feature: Feature, if_no: float, if_yes: float, *, afresh: bool) -> tuple[Codes, Floats]:
+        """The place of each yes, and the largest sum of a stretch that ends there."""
         values = feature.values[self._order]
-        return _cusum(
-            np.where(np.isnan(values), 0, if_no + (if_yes - if_no) * values), -if_yes * len(values) * self._subject
-        )
-
-
-def _cusum(steps: Floats, levels: Floats | Codes | float = 0) -> Floats:
-    """The largest sum of a stretch of steps that ends at each."""
-    running = steps.cumsum() + levels
-    return running - np.minimum.accumulate(running - steps)
+        at = np.flatnonzero(values >= 0)
+        is_yes = np.flatnonzero(values[at] > 0)
+        at, running = at[is_yes], if_no * is_yes + (if_yes - if_no) * np.arange(len(is_yes))
+        if afresh:  # a step down of more than all that could be gained
+            running -= if_yes * len(values) * self._subject[at]
+        return at, running - np.minimum.accumulate(running) + if_yes

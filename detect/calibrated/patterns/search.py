@@ -37,10 +37,6 @@ class PatternSearch(Search[Feature]):
         enough &= enough.sum() >= subjects_needed("evaluator", model.options)
         return enough & (night > 0 or days.homes.total(enough) > 1)
 
-    def prior_of(self, feature: Feature) -> float:
-        """That of its whole pattern."""
-        return pattern_named(feature.pattern).share / sum(pattern_named(name).share for name in self.applies)
-
 
 def search_for_patterns(shifts: Search[Shape]) -> PatternSearch:
     """Evaluators always differ a little in their habits, whatever `spread` says of their level."""

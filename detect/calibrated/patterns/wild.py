@@ -10,7 +10,7 @@ import numpy as np
 
 from evalqc.detect.arrays import Floats, Mask, count_in_columns
 from evalqc.detect.calibrated.patterns.feature import Feature, Pattern
-from evalqc.detect.calibrated.patterns.limit import find_at_limit
+from evalqc.detect.calibrated.patterns.limit import find_at_upper_limit
 from evalqc.detect.calibrated.patterns.planting import Planting
 from evalqc.detect.calibrated.patterns.view import PatternView, where_applicable
 from evalqc.detect.calibrated.scores import robust
@@ -23,8 +23,7 @@ _PLANTED_SHARE, _PLANTED_SIZE = 0.2, 8.0  # of visits; and in standard deviation
 def find_wild(view: PatternView) -> tuple[Mask, Mask]:
     """(slots, visits): the cells that are wild, and those that could be judged."""
     model, is_wild, judged = view.model, *np.zeros((2, *view.values.shape), dtype=bool)
-    at_limit = find_at_limit(view, 1) if view.outcomes else None  # which is a pattern of its own
-    is_free = ~view.visits.censored if at_limit is None else ~view.visits.censored & ~at_limit
+    is_free = ~view.visits.censored & ~view.shared(find_at_upper_limit)  # which is a pattern of its own
     for slot in view.slots[~model.residuals.coarse[view.slots, 0]]:
         levels = view.level_of(slot[None])
         for stratum in model.measured.strata if model.measured else ():
