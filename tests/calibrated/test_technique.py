@@ -153,18 +153,18 @@ def test_a_simpler_fault_is_not_told_as_values_avoided(values, change, flagged, 
     assert (result.flagged, result.patterns["pattern"].tolist()) == (flagged, patterns)
 
 
-def tables_of(frame):
+def results_in(frame):
     rows = as_rows(
         frame.assign(
             outcome="value", side=None, device=None, before_fix=False, evaluator=frame["evaluator"].astype(str)
         )
     )
-    return results_of(rows, nightly=False, covariates=(), scales={"value": Scale(unit="mmHg")}).tables()
+    return results_of(rows, nightly=False, covariates=(), scales={"value": Scale(unit="mmHg")})
 
 
 def test_no_share_in_the_picture_of_values_rests_on_one_or_two_participants():
     frame = clinic(changed(pressure, lambda each: each.clip(min=130)), people=480)
-    bins = tables_of(frame)["pattern_values"].fillna({"low": -np.inf, "high": np.inf})
+    bins = results_in(frame).tables()["pattern_values"].fillna({"low": -np.inf, "high": np.inf})
     theirs = frame.query("evaluator == 3")["value"]
     counts = np.array([theirs.between(each.low, each.high, inclusive="left").sum() for each in bins.itertuples()])
     assert bins["observed"].isna().tolist() == [0 < count < 3 for count in counts] != [False] * len(bins)
@@ -195,9 +195,8 @@ def test_a_large_habit_short_of_a_flag_is_watched_and_everyones_share_is_given()
     generator, site = np.random.default_rng(0), np.repeat(np.arange(12), [11, *[100] * 11])
     tens = generator.random(len(site)) < np.array([1, *np.linspace(0, 0.55, 11)])[site]
     values = np.where(tens, 10, 2) * np.round(generator.normal(135, 18, len(site)) / np.where(tens, 10, 2))
-    tables = tables_of(
-        pd.DataFrame({"participant": range(len(site)), "evaluator": site, "date": pd.NaT, "value": values})
-    )
+    frame = pd.DataFrame({"participant": range(len(site)), "evaluator": site, "date": pd.NaT, "value": values})
+    tables = results_in(frame).tables()
     (watched,) = tables["pattern_checks"].query("status in ('flag', 'watch')").itertuples()
     assert (watched.evaluator, watched.pattern, watched.status) == ("0", "rounding", "watch")
     assert watched.reason.startswith("100% of values end in 0, against")
@@ -263,8 +262,10 @@ def test_one_mistyped_count_or_exposure_flags_nobody_and_hides_nobody(column, sl
     assert (found.evaluator, found.ratio_lower < 3 < found.ratio_upper) == ("5", True)
 
 
-def test_one_participant_who_has_a_rare_event_at_every_visit_flags_nobody():
+def test_a_rare_event_at_every_visit_of_one_participant_counts_as_a_few():
     frame = clinic(lambda generator, person, _: (generator.random(len(person)) < 0.01) | (person == 3), 160, 20)
-    frame = frame.astype({"value": int})
-    columns = {name: name for name in ("evaluator", "participant", "date")}
-    assert evalqc.backtest(frame, outcome="value", kind="yes-no", **columns).empty
+    model = results_in(frame.astype({"value": float})).evidence.ruling.search.model
+    events, is_theirs = model.events[0], np.bincount(model.visits.participant, model.events[0].seen) == 20
+    is_theirs = is_theirs[model.visits.participant]
+    assert 2 < (events.influence * events.seen)[is_theirs].sum() < 6
+    assert events.influence[~is_theirs].mean() > 0.99
