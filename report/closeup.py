@@ -52,7 +52,7 @@ def charts_of(
 ) -> list[Chart]:
     if finding.kind.source == "log":
         return charts_of_finding(finding, tables, repairs, wording)
-    if not finding.is_shift:
+    if not finding.kind.has_profile:
         figures = rows_about(finding.subject, tables["pattern_figures"])
         periods = figures[figures["pattern"] == finding.pattern].dropna(subset="observed").sort_values("start")
         bins = rows_about(finding.subject, tables["pattern_values"])
@@ -66,7 +66,7 @@ def charts_of(
     profile, is_audiogram = _profile(finding, tables["profile"], wording), wording.preset.picture == "audiogram"
     if is_audiogram:  # which has no place for events, and says nothing about them
         profile = profile[
-            ~profile["outcome"].isin(tables["fits"].dropna(subset="kind")["outcome"]) & (not finding.outcome_kind)
+            ~profile["outcome"].isin(tables["fits"].dropna(subset="kind")["outcome"]) & (finding.outcome_kind is None)
         ]
         profile = profile[~profile["outcome"].isin(retested_outcomes(list(wording.units)).keys() - {finding.outcome})]
     if len(profile) <= 1:

@@ -1,4 +1,4 @@
-"""Faults in the shape of the values. Each name in `study.options.PATTERNS` is a module here, which defines `PATTERN`."""
+"""Faults in the shape of the values. Each name in `PATTERNS` of the options is a module here, with a `PATTERN`."""
 
 from importlib import import_module
 
