@@ -12,7 +12,7 @@ from evalqc.detect.descriptions.repeats import retested_outcomes
 from evalqc.report.axes import shift_axis
 from evalqc.report.cards import rows_about, rows_of_fault
 from evalqc.report.chart import Axis, Chart, Curve, Numbers, Points, shortened, zero_line
-from evalqc.report.comparison import shift_title
+from evalqc.report.comparison import reference_of, shift_title
 from evalqc.report.controls import CONTROL_TABLES, charts_of_finding
 from evalqc.report.distribution import distribution_chart
 from evalqc.report.svg import draw
@@ -72,9 +72,13 @@ def charts_of(
     if len(profile) <= 1:
         return charts
     when = (", while it lasted" if finding.until else ", since the onset") if profile["since_onset"].any() else ""
+    reference = reference_of(finding.subject)
     if is_audiogram:
-        return [*charts, _audiogram(profile, when, wording)]
-    return [*charts, _neutral_profile(profile, tables["fits"].set_index("outcome")["residual_sd"], when, wording)]
+        return [*charts, _audiogram(profile, when, reference, wording)]
+    return [
+        *charts,
+        _neutral_profile(profile, tables["fits"].set_index("outcome")["residual_sd"], when, reference, wording),
+    ]
 
 
 def by_side(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -99,7 +103,7 @@ def _profile(finding: Finding, profile: pd.DataFrame, wording: Wording) -> pd.Da
     return rows.assign(tip=tips)
 
 
-def _audiogram(profile: pd.DataFrame, when: str, wording: Wording) -> Chart:
+def _audiogram(profile: pd.DataFrame, when: str, reference: str, wording: Wording) -> Chart:
     """Higher thresholds go down, frequencies go by octaves, the right ear is a circle and the left a cross."""
     names = list(profile["outcome"].unique())
     kilohertz = [each / 1000 for name in names if (each := hertz(name, small_is_kilohertz=True))]
@@ -109,20 +113,20 @@ def _audiogram(profile: pd.DataFrame, when: str, wording: Wording) -> Chart:
         places, title = np.arange(len(names), dtype=float), "Outcome"
         labels = [shortened(name, max(3, 44 // len(names))) for name in names]
     x = Axis(title, places.min() - 0.3, places.max() + 0.3, list(zip(places, labels, strict=True)))
-    y = shift_axis(shift_title(wording.on(names[0])), profile[["shift", "lower", "upper"]], reach=10)
+    y = shift_axis(shift_title(wording.on(names[0]), reference), profile[["shift", "lower", "upper"]], reach=10)
     profile = profile.assign(place=profile["outcome"].map(dict(zip(names, places, strict=True)))).sort_values("place")
     return Chart(
         title=f"The shift as an audiogram{when}",
-        caption="Below the line, thresholds read higher (worse) than the others’. Bars are 95% intervals.",
+        caption=f"Below the line, thresholds read higher (worse) than {reference}. Bars are 95% intervals.",
         x=x,
         y=Axis(y.title, y.end, y.start, y.ticks),
         points=_sides(profile, wording, 0.014 * (x.end - x.start), sideways=False),
-        curves=[zero_line(x, "The others")],
+        curves=[zero_line(x, capitalised(reference))],
     )
 
 
-def _neutral_profile(profile: pd.DataFrame, scatters: pd.Series, when: str, wording: Wording) -> Chart:
-    title, sizes = shift_title(wording), ["shift", "lower", "upper"]
+def _neutral_profile(profile: pd.DataFrame, scatters: pd.Series, when: str, reference: str, wording: Wording) -> Chart:
+    title, sizes = shift_title(wording, reference), ["shift", "lower", "upper"]
     scatter = profile["outcome"].map(scatters)
     unlike_units = len({wording.on(outcome).unit for outcome in profile["outcome"]}) > 1
     if (scatter > 0).all() and (unlike_units or scatter.max() > _ALIKE_SCALES * scatter.min()):
@@ -136,7 +140,7 @@ def _neutral_profile(profile: pd.DataFrame, scatters: pd.Series, when: str, word
         x=shift_axis(title, profile[sizes]),
         y=y,
         points=_sides(profile, wording, 0.25, sideways=True),
-        curves=[Curve("centre", "The others", [0.0, 0.0], [y.start, y.end])],
+        curves=[Curve("centre", capitalised(reference), [0.0, 0.0], [y.start, y.end])],
         sideways=True,
     )
 
