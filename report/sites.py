@@ -76,6 +76,7 @@ class SiteLimit:
         sites = [site for site in caseloads["site"].dropna().unique() if self.covers([site])]
         subjects = shown | {*subjects_named([*self.evaluators], [*self.devices], sites, study=False)} - elsewhere
         evaluators = {*self.evaluators} - {subject.evaluator for subject in elsewhere}
+        shares = _about(subjects, tables["pattern_shares"])
         return {
             **{name: table.iloc[:0] for name, table in tables.items()},
             **{name: tables[name] for name in _COUNTS},
@@ -85,6 +86,8 @@ class SiteLimit:
             **{name: tables[name].assign(notes=None) for name in _BY_OUTCOME},
             **{name: tables[name][tables[name]["evaluator"].isin(evaluators)] for name in _BY_EVALUATOR},
             **{name: _about(subjects, tables[name]) for name in _BY_SUBJECT},
+            # Beside a site, "the others" may be one other site.
+            "pattern_shares": shares.assign(expected=shares["expected"].where(shares["site"].isna())),
             **{name: self._trimmed(_about(shown, tables[name])) for name in _FINDINGS},
         }
 

@@ -57,7 +57,7 @@ def subject_page(view: View, subject: Subject) -> str:
     cases = [case for case in view.cases if subject in case.concerns]
     shared = [case for case in _cases_shared(view).get(subject, ()) if subject not in case.concerns][-_MOST_SHARED:]
     findings = _findings(view, subject, cases, tables)
-    marks = list(_marks(subject, cases if subject.kind == "site" else [*cases, *shared], view))
+    marks = list(_marks(subject, [*cases, *shared], view))
     caseloads = tables["caseloads"][tables["caseloads"][subject.kind] == subject.name]
     repairs = [case.repaired_on for case in cases if case.repaired_on]
     visits = {"Visits\nComplete": caseloads}

@@ -1,5 +1,6 @@
 """Who gets in, and who does not."""
 
+import re
 import time
 from unittest import mock
 from urllib.parse import unquote
@@ -113,6 +114,9 @@ def test_a_site_sees_nothing_of_another_on_any_page(served):
         assert [name for name in SOUTHERN_NAMES if name in text] == [], path
     assert all("A08" in everyone.get(path).text for path in paths(served, READERS, "A08") if path != "/sites")
     assert "1 audiologist needs a check" in north.get("/report").text
+    own, whole = (Page(each.get("/site?name=North").text).text for each in (north, everyone))
+    assert re.search(r"Values that end in 0 \d+% –", own)
+    assert re.search(r"Values that end in 0 \d+% \d+%", whole)
 
 
 def test_another_sites_link_neither_opens_nor_changes_a_case(served):
