@@ -17,7 +17,6 @@ _BY_SUBJECT = (
     "profile",
     "course",
     "pattern_figures",
-    "pattern_shares",
     "pattern_values",
     "means",
     "agreement",
