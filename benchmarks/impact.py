@@ -47,9 +47,9 @@ class Scenario(NamedTuple):
 
 
 _SCENARIOS = {
-    "10 dB for six months": Scenario(200, 2, 10, 182),
-    "5 dB for six months": Scenario(80, 2, 5, 182),
-    "15 dB in one ear for four months, and a person 10 dB high; effect 8 dB": Scenario(120, 8, 15, 122, "L", 10),
+    "10 dB for six months": Scenario(120, 2, 10, 182),
+    "5 dB for six months": Scenario(40, 2, 5, 182),
+    "15 dB in one ear for four months, and a person 10 dB high; effect 8 dB": Scenario(60, 8, 15, 122, "L", 10),
 }
 
 
