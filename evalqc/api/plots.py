@@ -15,6 +15,7 @@ from evalqc.report.figures import chart_figure
 from evalqc.report.wording import Wording
 from evalqc.study.cases.findings import Finding
 from evalqc.study.store.artifacts.files import empty_table
+from evalqc.study.words import capitalised
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class FindingPlots:
 
     def course(self, ax: Axes | None) -> Figure:
         lack = "course of {}. That needs a finding with dates, over two periods or more."
-        return self._draw(set(CLOSEUP_TABLES) - {"profile"}, lack, ax)
+        return self._draw(set(CLOSEUP_TABLES) - {"profile", "pattern_values"}, lack, ax)
 
     def profile(self, ax: Axes | None) -> Figure:
         lack = "profile of {}. That needs a tested evaluator or a shift, and several outcomes or sides."
@@ -35,7 +36,8 @@ class FindingPlots:
     def _draw(self, wanted: set[str], lack: str, ax: Axes | None) -> Figure:
         """The first chart that can be made of the `wanted` tables alone."""
         found = {name: table for name in wanted if (table := self.read(name)) is not None}
-        tables, name = {name: empty_table(name) for name in CLOSEUP_TABLES} | found, self.finding.subject.name
+        tables = {name: empty_table(name) for name in CLOSEUP_TABLES} | found
         if not (charts := charts_of(self.finding, tables, self.repairs, self.wording)):
-            raise SettingsError(f"There is no {lack.format(name)}")
-        return chart_figure(replace(charts[0], title=f"{shortened(name)}. {charts[0].title}"), ax)
+            raise SettingsError(f"There is no {lack.format(self.finding.subject.name)}")
+        about = capitalised(shortened(self.wording.subject(*self.finding.subject), 30))
+        return chart_figure(replace(charts[0], title=f"{about}. {charts[0].title}"), ax)
