@@ -134,8 +134,6 @@ def examine(search: Search[Each], inquiry: Inquiry[Each], accused: Suspect[Each]
     found, track = {suspect.subject for suspect in inquiry.suspects}, track_of(accused.signal.tracks, accused.channel)
     if accused.subject == THE_STUDY:
         return None if THE_STUDY in found else _the_study(search, inquiry, accused, [], night)
-    if search.study and accused.story.is_always and accused.story.kept is None:  # any change gives their past a say
-        accused = accused._replace(story=tell_story(track, accused.story, one_sided=False))
     culprit, follows, story = accused.subject, None, accused.story
     if search.model.visits.names["device"] or "site" in inquiry.tracked:
         scene = set_scene(search, track, story, inquiry.apart, night)
@@ -146,7 +144,12 @@ def examine(search: Search[Each], inquiry: Inquiry[Each], accused: Suspect[Each]
 
     track, moves = _witness(search, inquiry, accused, culprit, night)
     is_change = bool(search.study) and not story.is_always
-    for direction in (1, -1) if is_change and moves.alone[culprit.code] < 1 / 2 else ():
+    if search.study and story.is_always and _is_left_behind(inquiry, accused, track, moves, culprit.code, night):
+        return None
+    for direction in (1, -1) if is_change else ():
+        # To have moved further than the crowd is a fault of one's own. To have moved against it has to be certain.
+        if moves.alone[culprit.code] > (1 / 2 if direction == story.direction else 1 - 1 / _SURE**2):
+            continue
         alike = [
             each
             for each in inquiry.suspects
@@ -182,6 +185,16 @@ def _witness(
     among[[code for kind, code in absent if kind == culprit.kind]] = False
     story = story if culprit == accused.subject else replace(story, kept=None)
     return track, weigh_moves(track, culprit.code, story, night, among)
+
+
+def _is_left_behind(
+    inquiry: Inquiry[Each], accused: Suspect[Each], track: Track[Each], moves: Moves, code: int, night: int
+) -> bool:
+    """Whether they differ only because several colleagues moved away at the study's likeliest step."""
+    step = likeliest_stretch(track_of(inquiry.tracked["study"], accused.channel), night + 1, one_sided=False)
+    since = weigh_moves(track, code, step, night, moves.compared)
+    others = since.clearly(-accused.story.direction).sum()
+    return bool(others > 1 and since.sound[code] > 1 / 2)
 
 
 def _who_has_moved(

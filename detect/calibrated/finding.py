@@ -143,7 +143,7 @@ def _beside_the_seasons(track: Track[Shape], story: Story) -> Contrast:
 
 def _visits_of(track: Track[Shape], story: Story) -> Codes:
     day = track.days.of_visit.codes
-    at = np.flatnonzero((day >= story.first) & (day < story.stop))
+    at = np.flatnonzero((day >= story.first) & (day < story.stop) & (track.counted is None or track.counted))
     return at[~left_out(track.days, story)[day[at]]]
 
 

@@ -28,6 +28,7 @@ _SEASONS = 1.2  # the standard deviation of p, in ordinary differences; but
 _WIDE_CHANCE, _WIDE_SD = 0.02, 5.0  # with this chance it is so many times that
 _BESIDE_A_STEP = 0.4  # the same, once the study's move has been told from its seasons
 _SURELY_SPARED = 0.02  # whoever is called unmoved has no participant recalled
+_END_OF_A_DRIFT = 0.3  # the share of its nights on which it is judged
 _GRID = 33
 
 
@@ -61,6 +62,8 @@ def weigh_moves(
     days = track.days
     known = (days.night <= night) & ~left_out(days, story)
     during = story.covers(days.night)
+    if story.is_drift:  # its first weeks show little, and are no past either
+        known &= ~during | (days.night >= night - _END_OF_A_DRIFT * (night - story.began))
     now, past = _by_subject(track, known & during), _by_subject(track, known & ~during)
     among = among & (now.weights > EMPTY)
     if story.is_always and past.weights @ among < now.weights[code]:

@@ -75,6 +75,7 @@ class Track(Generic[Each]):
     channels: Sequence[Each]
     curves: tuple[ScoreCurve, ...]  # with the channels last
     series: Series
+    counted: Mask | None = None  # by visit, where the whole study's series leaves out those of some evaluators
 
     @property
     def family(self) -> Family:

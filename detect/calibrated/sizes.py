@@ -154,7 +154,10 @@ def _anchor(levels: Floats, own: Floats, variance: Floats) -> Floats:
 
 
 def unbounded(track: Track[Any], end: int, but: range = range(0)) -> Track[Any]:
-    """The bound blurs a gross step. So a subject's scores, `but` on those days, are bounded about a running median."""
+    """The bound blurs a gross step. So a subject's scores, `but` on those days, are bounded about a running median.
+
+    The other subjects' sums are lost.
+    """
     series, day, opening = track.series, track.days.of_visit.codes, track.days.opening[track.days.subject[end - 1]]
     at = np.flatnonzero((day >= opening) & (day < end) & ((day < but.start) | (day >= but.stop)))
     if not track.curves or not len(at):
@@ -171,7 +174,8 @@ def unbounded(track: Track[Any], end: int, but: range = range(0)) -> Track[Any]:
     factors = ratio(np.diff(series.sums.weights[opening : end + 1], axis=0), days.sum(weights).T)
 
     def added(sums: Sums, by_visit: Floats) -> Sums:
-        weighted = sums.weighted.copy()
+        weighted = np.zeros(sums.weighted.shape)  # which takes no memory where it is not written
+        weighted[opening : end + 1] = sums.weighted[opening : end + 1]
         weighted[opening + 1 : end + 1] += (days.sum(by_visit).T * factors).cumsum(axis=0)
         return sums._replace(weighted=weighted)
 

@@ -47,7 +47,8 @@ def study_track(track: Track[Each], days: WorkingDays) -> Track[Each]:
         centre_variances=zeros + UNKNOWN,
         turnover=zeros,
     )
-    return replace(track, days=days, members=np.array([True, False]), series=series)
+    counted = track.members[model.visits.evaluator]
+    return replace(track, days=days, members=np.array([True, False]), series=series, counted=counted)
 
 
 def _between_nights(nightly: Sums, refit: int) -> Floats:

@@ -42,7 +42,8 @@ def test_when_most_move_the_whole_study_answers_and_says_who(faulty, of, size, n
     (finding,) = found(crowd(faulty, of, size), nightly=nightly)
     assert (finding.subject.kind, finding.until, is_near(finding.onset, "2025-07-01")) == ("study", None, True)
     assert finding.earliest_onset <= pd.Timestamp("2025-07-02").date()
-    assert finding.lower < size < finding.upper < finding.lower + abs(size)
+    assert finding.shift == pytest.approx(size, rel=0.3)
+    assert finding.participants == pytest.approx(60 * faulty, rel=0.15)
     assert (list(finding.moved), list(finding.unmoved)) == (names(faulty), names(of, faulty))
 
 
