@@ -39,10 +39,11 @@ class Closeup(NamedTuple):
 def closeup_of(
     finding: Finding, tables: Mapping[str, pd.DataFrame], repairs: Sequence[dt.date], wording: Wording
 ) -> Closeup:
+    checks = charts_of_finding(finding, tables, repairs, wording) if finding.device_checks else []
     return Closeup(
         headline=capitalised(wording.headline(finding)),
         evidence=" ".join(wording.evidence(finding)),
-        pictures=list(map(draw, charts_of(finding, tables, repairs, wording))),
+        pictures=list(map(draw, [*charts_of(finding, tables, repairs, wording), *checks])),
         checklist=wording.checklist(finding),
     )
 

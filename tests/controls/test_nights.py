@@ -72,6 +72,7 @@ def test_a_shift_with_steady_checks_points_away_from_the_device_unless_it_was_ca
     steady = alerts["Check the technique and the room (audiologist A01)"]
     assert "The checks of audiometer D01 have stayed steady" in steady
     assert "1. Watch their technique" in steady
+    assert '"Audiometer D01: checks' in (study.store.path / "latest.html").read_text().partition('id="overview"')[0]
     assert "Audiometer D04 had a calibration at about that time" in alerts["Check audiometer D04 (audiologist A04)"]
 
 

@@ -57,7 +57,7 @@ _FINDING = {
     "unmoved": (TEXTS, "and those who clearly did not"),
     "device_checks": (
         TEXT,
-        "what the device log says: steady; calibrated, at about its onset; or no_past, if it was always there",
+        "what the device log says: steady; faulty; calibrated, at about its onset; or no_past, if it was always there",
     ),
 }
 
