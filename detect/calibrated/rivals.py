@@ -16,7 +16,7 @@ from evalqc.detect.calibrated.weights import arrange_periods, less_periods
 
 Follows = Literal["person", "device", "inseparable"]
 
-_SURE_LEAD = 2 * np.log(20)  # between two squared deviates: one subject is twenty times as likely as the other
+_WORTH_NAMING = 20.0  # a run waits until one subject is so many times as likely as their rival
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def find_culprit(
         return _best_rival(scene, kind, subject, story.direction) if kind in tracked else (None, np.inf)
 
     # A night's run can wait for more visits, and one look has to choose.
-    margin = _SURE_LEAD if tracked["evaluator"][0].model.options.nightly else 0
+    margin = 2 * np.log(_WORTH_NAMING) if tracked["evaluator"][0].model.options.nightly else 0
     if subject.kind == "site":
         (device, lead), over_people = rival_of("device"), rival_of("evaluator")[1]
         is_clear = lead >= (-LEAD if device and _makes_most(scene, device, subject) else margin)

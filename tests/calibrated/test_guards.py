@@ -12,8 +12,9 @@ import pandas as pd
 import pytest
 
 from evalqc.detect.calibrated import evidence
+from evalqc.detect.calibrated.moves import weigh_moves
 from evalqc.detect.calibrated.patterns.screen import Screen
-from evalqc.detect.calibrated.search import stepwise_alpha, threshold_of, weigh_everyone
+from evalqc.detect.calibrated.search import stepwise_alpha, threshold_of, track_of, weigh_everyone
 from evalqc.detect.options import Scale
 from evalqc.detect.rule import RULE_VERSION
 from evalqc.study.cases.findings import findings_in
@@ -62,19 +63,51 @@ def numbers_of(results):
     for step in results.table("steps").query("method == 'calibrated' and step < 3").itertuples():
         numbers[f"{step.outcome}, step {step.step}, {step.evaluator}: statistic"] = step.statistic
         numbers[f"{step.outcome}, step {step.step}: critical value"] = step.critical_value
+    for suspect in ruling.judgement.inquiry.suspects:
+        track, code = track_of(ruling.search.track()[suspect.subject.kind], suspect.channel), suspect.subject.code
+        moves = weigh_moves(track, code, suspect.story, ruling.night, track.members)
+        numbers[f"{ruling.visits.name(suspect.subject)}: log chance of being sound"] = math.log(moves.sound[code])
+    return numbers | findings_of(results)
+
+
+def findings_of(results, night=""):
+    numbers = {}
     for finding in findings_in(results.table("flags")):
         days = (finding.earliest_onset, finding.onset, finding.until, finding.latest_until)
-        told = (finding.subject.name, finding.follows, finding.side, *finding.outcomes, *days, *finding.unmoved)
+        told = (night, finding.subject.name, finding.follows, finding.side, *finding.outcomes, *days, *finding.unmoved)
         numbers |= {
             f"{' '.join(map(str, told))}: {name}": getattr(finding, name) for name in ("shift", "lower", "upper")
         }
     return numbers
 
 
-@pytest.mark.parametrize("study", STUDIES)
+def night_by_night(where, size, nights, **design):
+    """What is said while the evidence grows, which passes each of the rule's thresholds on some night."""
+    rows, numbers = shifted(hearing_rows(4, days=40, **design), where, size), {}
+    for night in nights:
+        so_far = rows[rows["date"] <= rows["date"].min() + pd.Timedelta(days=night)]
+        numbers |= findings_of(results_of(so_far, patterns=()), night)
+    return numbers
+
+
+PINS = {
+    **{name: lambda study=study: numbers_of(study()) for name, study in STUDIES.items()},
+    "an end": lambda: night_by_night(
+        "evaluator == 'E01' and '2025-01-11' <= date <= '2025-01-25'", 10, range(26, 34), evaluators=5, caseload=100
+    ),
+    "two of three": lambda: night_by_night(
+        "evaluator != 'E02' and date > '2025-01-20'", 14, range(22, 36), evaluators=3, caseload=120
+    ),
+    "a shared device": lambda: night_by_night(
+        "device == 'D1' and date > '2025-01-20'", 14, range(21, 33, 2), evaluators=6, caseload=80, devices=4
+    ),
+}
+
+
+@pytest.mark.parametrize("study", PINS)
 def test_the_rule_gives_the_numbers_that_are_pinned_to_its_version(study):
     pinned = json.loads(PINNED.read_text())[study]
-    assert numbers_of(STUDIES[study]()) == pytest.approx(pinned, rel=1e-4, abs=1e-4), "Raise RULE_VERSION."
+    assert PINS[study]() == pytest.approx(pinned, rel=1e-4, abs=1e-4), "Raise RULE_VERSION."
 
 
 @pytest.mark.parametrize("nightly", [True, False])
@@ -100,7 +133,7 @@ def test_alpha_is_divided_among_tests_subjects_and_nights(nightly, evaluators, d
 
 if __name__ == "__main__":
     with PINNED.open("x") as file:
-        numbers = {name: numbers_of(study()) for name, study in STUDIES.items()}
+        numbers = {name: pin() for name, pin in PINS.items()}
         json.dump(
             {name: {key: round(value, 6) for key, value in each.items()} for name, each in numbers.items()},
             file,

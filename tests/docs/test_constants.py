@@ -22,6 +22,9 @@ CONSTANTS = {
     "whole_study._CURVATURE": "Allowance for the seasons beside the study's step, in ordinary differences",
     "attribution._CLOSE": "Multiple of the threshold that needs no new round",
     "attribution._INFLUENTIAL": "Share of the baselines from which a colleague is left out",
+    "rivals._WORTH_NAMING": "Odds against a rival for which a run waits",
+    "attribution._SURE": "Odds of having moved that a change needs",
+    "attribution._PLAUSIBLE": "The same for a pattern, or the stepwise test",
     "moves._SEASONS": "Standard deviation of `p`, in ordinary differences",
     "moves._WIDE_CHANCE": "Chance that `p` is wider",
     "moves._WIDE_SD": "How many times wider",
@@ -35,6 +38,7 @@ CONSTANTS = {
     "story._FROM_THE_START": "Prior that a fault was there on the first day",
     "story._ENDED": "Prior that it has ended",
     "story._DRIFT": "Prior of a drift, beside those",
+    "story._LIKELIER": "Odds that a pattern's onset needs",
     "slots._UNEVEN": "Standard deviation of a fault from slot to slot, as a share of its size",
 }
 
