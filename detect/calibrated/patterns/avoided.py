@@ -12,33 +12,23 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, rel_entr
+from scipy.special import ndtr
 
-from evalqc.detect.arrays import TINY, Codes, Floats, Mask, count_in_columns, ratio
-from evalqc.detect.calibrated.patterns.digits import find_digits, is_on, place_of_last_digit, roundest_between
-from evalqc.detect.calibrated.patterns.feature import FEWEST_PARTICIPANTS, Feature, Pattern, Span
+from evalqc.detect.arrays import Codes, Floats, Mask, count_in_columns
+from evalqc.detect.calibrated.patterns.digits import find_digits, roundest_between
+from evalqc.detect.calibrated.patterns.feature import FEWEST_PARTICIPANTS, Feature, Pattern
 from evalqc.detect.calibrated.patterns.planting import Planting
-from evalqc.detect.calibrated.patterns.view import Part, PatternView, mean_of_known, where_applicable
+from evalqc.detect.calibrated.patterns.span import Span, has_a_simpler_cause, margin_of
+from evalqc.detect.calibrated.patterns.view import Part, PatternView, where_applicable
 
 _SCORES = np.arange(-2.375, 2.4, 0.25)  # normal scores: a span may end at a round number between each two of them
 _MOST_EDGES = 28  # on a coarse scale it may end at every value. Each edge takes two bits of 64
 _WIDEST = 3  # edges, for a span inside the scale
 _USED = 0.03  # of visits have a value in a span, for it to be looked at
-_TAILS = (
-    0.15,
-    0.3,
-    0.55,
-    0.85,
-)  # of visits: tails that are asked of all visits, since avoided values may just be absent
+_TAILS = (0.15, 0.3, 0.55, 0.85)  # tails that so many visits reach are asked of all: values may just be absent
 _HARDLY = 0.15  # of the others' use of a span
-_PILED = 0.1  # of the values
-_ROUNDED = 2 / 3  # a subject with this share of their values on a coarser grid is compared with values on that grid
-_END, _FAR_FEWER = 0.2, 4  # the share of values at an end of the scale, and by what factor it has to be less used
-_LEAD = 4.0  # in the log likelihood, over values that are only moved and stretched
-_STILL_USED = 0.2  # of the others' use of the span, which such values would have to keep
 _COMPARED = 2000  # of the others' visits
 _CELLS = 1 << 13  # into which the scale is cut. A value in an edge's cell is on that edge
-_EXACT = 1e-6  # of a value: numbers that came through single precision are only so exact
 
 
 def find_features(view: PatternView) -> Iterator[Feature]:
@@ -105,86 +95,24 @@ def _places_used(view: PatternView, slots: Codes, edges: Floats) -> NDArray[np.u
     return reduce(np.bitwise_or, (bits[cell_of(view.values[slot])] for slot in slots))
 
 
-def _lies_in(span: Span, values: Floats) -> Mask:
-    low, high = (end * (1 + way * np.sign(end) * _EXACT) for end, way in ((span.low, 1), (span.high, -1)))
-    return (values > low) & (values < high)
-
-
 def _confirm(view: PatternView, part: Part, span: Span, wider: Span, own: Codes, others: Codes) -> Feature | None:
-    """A shift empties one end of the scale too, a narrow scatter both ends, and rounding the steps in between."""
     theirs, people = view.values[span.slots[:, None], own], view.visits.participant[own]
     usual = view.values[span.slots[:, None], others[:: max(len(others) // _COMPARED, 1)]]
-    if _lacks_another_end(span, theirs, usual) or _is_a_moved_limit(span, theirs, usual):
+    if has_a_simpler_cause(view, span, wider, theirs, people, usual):
         return None
-    inside, near = (_lies_in(each, theirs).any(axis=0) for each in (span, wider))
-    seen, freedom = inside.sum() / max(near.sum(), 1), len(np.unique(people[near])) - 2
-    for alike in _moved_to(view, span, theirs, usual):
-        would_be_inside, would_be_near = (_lies_in(each, alike).any(axis=0).sum() for each in (span, wider))
-        expected = would_be_inside / (would_be_near + 1)
-        lead = freedom * (rel_entr(seen, expected) + rel_entr(1 - seen, 1 - expected))
-        if seen >= expected or lead < _LEAD or would_be_inside < _STILL_USED * _lies_in(span, usual).any(axis=0).sum():
-            return None
-    span = span if inside.any() else _widened(span, theirs, people)
+    is_never = not span.holds(theirs).any()
+    span = _widened(span, theirs, people) if is_never else span
     values = view.values[span.slots]
-    uses = where_applicable(count_in_columns(_lies_in(span, values)) > 0, count_in_columns(~np.isnan(values)) > 0)
-    told = _as_told(view, part, span, uses, is_never=not inside.any())
-    return replace(told, levelled=partial(_moved_out, view, span, _pile_of(span, theirs, alike)))
-
-
-def _lacks_another_end(span: Span, theirs: Floats, usual: Floats) -> bool:
-    """Values that keep away from both ends of the scale are uniform."""
-    low, high = np.nanquantile(usual, (_END, 1 - _END))
-    ends = [span._replace(low=-np.inf, high=low)] * bool(np.isfinite(span.low))
-    for end in ends + [span._replace(low=high, high=np.inf)] * bool(np.isfinite(span.high)):
-        seen, expected = (_lies_in(end, values).any(axis=0).mean() * theirs.shape[1] for values in (theirs, usual))
-        if _FAR_FEWER * (seen + 1) <= expected:
-            return True
-    return False
-
-
-def _is_a_moved_limit(span: Span, theirs: Floats, usual: Floats) -> bool:
-    """Where everyone's values pile up at one end, as at 0, a shift takes that pile along."""
-    extreme = np.nanmin if np.isinf(span.low) else np.nanmax
-    own, others = (np.isclose(each[~np.isnan(each)], extreme(each), atol=0).mean() for each in (theirs, usual))
-    return bool(np.isinf(span.high - span.low) and others > _PILED and own < others + _PILED)
-
-
-def _moved_to(view: PatternView, span: Span, theirs: Floats, others: Floats) -> Iterator[Floats]:
-    """The others' values, on the subject's grid and with their mean in each slot; then with their scatter too."""
-    grid = np.nan_to_num(find_digits(view).grid_of(span.slots))
-    is_piled = np.isclose(theirs, span.low, atol=0) | np.isclose(theirs, span.high, atol=0)
-    origin, step = _lattice_of(theirs[~np.isnan(theirs) & ~is_piled], grid)
-    others = others + grid * np.random.default_rng(0).uniform(-1 / 2, 1 / 2, others.shape)
-    lowest, low, high, highest = np.nanquantile(others, (0.002, 0.1, 0.9, 0.998))
-    theirs, others = (each.clip(lowest - (high - low), highest + (high - low)) for each in (theirs, others))
-    if is_relative := view.grows_with_level(span.slots):
-        least = view.least_of(span.slots) / 4
-        theirs, others = np.log(theirs.clip(least)), np.log(others.clip(least))
-    own_means, means = (mean_of_known(each.T)[:, None] for each in (theirs, others))
-    for stretch in (1, np.sqrt(ratio(np.nanmean((theirs - own_means) ** 2), np.nanmean((others - means) ** 2)))):
-        moved = own_means + stretch * (others - means)
-        moved = np.exp(moved) if is_relative else moved
-        yield origin + step * np.rint((moved - origin) / step) if step else moved
-
-
-def _lattice_of(values: Floats, grid: float) -> tuple[float, float]:
-    """A value, and the step at which most of the others lie from it: the study's grid, unless they are rounded."""
-    distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) < 2:
-        return 0.0, grid
-    origin = distinct[counts.argmax()]
-    round_steps = place_of_last_digit(np.array(grid or np.nan)) * np.array([10, 5, 2])
-    for step in sorted([*round_steps[round_steps > grid], np.quantile(np.diff(distinct), 1 / 2, method="lower")])[::-1]:
-        if step > grid and is_on(step, values - origin).mean() > _ROUNDED:
-            return origin, step
-    return 0.0, grid
+    uses = where_applicable(count_in_columns(span.holds(values)) > 0, count_in_columns(~np.isnan(values)) > 0)
+    told = _as_told(view, part, span, uses, is_never=is_never)
+    return replace(told, levelled=partial(_moved_out, view, span, _pile_of(span, theirs, usual)))
 
 
 def _widened(span: Span, theirs: Floats, people: Codes) -> Span:
     """Up to the subject's nearest values, if these are of enough participants to be named."""
 
     def nearest(end: float, way: int) -> float:
-        beyond = theirs[way * theirs > way * end - _EXACT * abs(end) - TINY] if np.isfinite(end) else theirs[:0]
+        beyond = theirs[way * theirs > way * end - margin_of(end)] if np.isfinite(end) else theirs[:0]
         value = way * float(np.min(way * beyond, initial=np.inf))
         holders = len(np.unique(people[(theirs == value).any(axis=0)]))
         return value if not len(beyond) or holders >= FEWEST_PARTICIPANTS else end
@@ -192,18 +120,18 @@ def _widened(span: Span, theirs: Floats, people: Codes) -> Span:
     return span._replace(low=nearest(span.low, -1), high=nearest(span.high, 1))
 
 
-def _pile_of(span: Span, theirs: Floats, alike: Floats) -> float:
+def _pile_of(span: Span, theirs: Floats, usual: Floats) -> float:
     """The end of the span at which the subject's values gather. If they went down, more than usual lie below it."""
     if not np.isfinite(span.high - span.low):
         return span.low if np.isfinite(span.low) else span.high
     middle = (span.low + span.high) / 2
-    own, usual = (np.mean(each[~np.isnan(each)] < middle) for each in (theirs, alike))
-    return span.low if own > usual else span.high
+    own, others = (np.mean(each[~np.isnan(each)] < middle) for each in (theirs, usual))
+    return span.low if own > others else span.high
 
 
 def _moved_out(view: PatternView, span: Span, pile: float, at: Codes) -> Floats:
     values = view.values[:, at]
-    values[span.slots] = np.where(_lies_in(span, values[span.slots]), pile, values[span.slots])
+    values[span.slots] = np.where(span.holds(values[span.slots]), pile, values[span.slots])
     return values
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from evalqc.detect.families import MEASURED, YES_OR_NO, Family
 if TYPE_CHECKING:
     from evalqc.detect.arrays import Codes, Floats, Mask
     from evalqc.detect.calibrated.patterns.planting import Planting
+    from evalqc.detect.calibrated.patterns.span import Span
     from evalqc.detect.calibrated.patterns.view import PatternView
     from evalqc.detect.calibrated.visits import Visits
 
@@ -22,14 +23,6 @@ LEAST_SHARE_EXCESS = 0.05
 
 # For some visits, their values (slots, visits), changed so that it makes no difference who had a certain fault.
 Levelling = Callable[["Codes"], "Floats"]
-
-
-class Span(NamedTuple):
-    """The values of some slots that lie between `low` and `high`, and on neither. One of the two may be infinite."""
-
-    slots: "Codes"
-    low: float
-    high: float
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,7 +40,7 @@ class Feature:
     sentence: str = ""  # with {observed} and {expected}
     caveat: str | None = None
     unit: str | None = None  # of a size, where it is not the outcome's
-    span: Span | None = None  # the part of the scale that it is about
+    span: "Span | None" = None  # the part of the scale that it is about
     is_shown: bool = False  # for every subject, whatever the test says
     # How it is tested:
     portion: float = 1.0  # of the pattern's prior, against its other features; 0 for one that is only shown

@@ -8,7 +8,8 @@ import numpy as np
 
 from evalqc.detect.arrays import Codes, Floats, Grouping, Mask, ratio, stable_order
 from evalqc.detect.calibrated.patterns.digits import coarsest_grid, finest_round_step
-from evalqc.detect.calibrated.patterns.feature import FEWEST_PARTICIPANTS, Feature, Span
+from evalqc.detect.calibrated.patterns.feature import FEWEST_PARTICIPANTS, Feature
+from evalqc.detect.calibrated.patterns.span import Span
 from evalqc.detect.calibrated.visits import Visits
 
 _TRIM = 0.1  # from each end of a size's values, for its typical one

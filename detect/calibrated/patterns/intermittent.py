@@ -19,7 +19,9 @@ from evalqc.detect.calibrated.scores import robust
 from evalqc.detect.calibrated.scores.measured import NU, standardise
 from evalqc.detect.calibrated.visits import Visits
 
-_FAR = 3.0  # robust standard deviations, of the side on which the visit lies
+_FAR = 3.0  # robust standard deviations
+_SIZES_VARY = 0.25  # the standard deviation of a fault's size from one visit to the next, as a share of that size
+_ENOUGH = 2000  # visits, to tell a mixture from a shift
 _MOST = 0.6  # of visits: where more are far off, it is a shift
 _MOSTLY = 0.75  # of the visits that are far off: so many that are wild, or on one device, are told as that
 _LEAD = 3.0  # in the log likelihood, over a shift and a wider scatter
@@ -33,10 +35,8 @@ def find_features(view: PatternView) -> Iterator[Feature]:
     for part in view.scales():
         if measured is None or measured.coarse[part.slots].any():
             continue
-        slot_side, at_limit = (
-            view.visits.slot_side[part.slots],
-            view.shared(find_at_upper_limit)[part.slots].any(axis=0),
-        )
+        slot_side = view.visits.slot_side[part.slots]
+        at_limit = view.shared(find_at_upper_limit)[part.slots].any(axis=0)
         has_sides = len(set(slot_side)) > 1 and slot_side.min() >= 0 and measured.joint[part.slots].all()
         for side in (None, *np.unique(slot_side).tolist()) if has_sides else (None,):
             slots = part.slots if side is None else part.slots[slot_side == side]
@@ -50,15 +50,16 @@ def find_features(view: PatternView) -> Iterator[Feature]:
 
 
 def _deviates(view: PatternView, slots: Codes, *, is_plain: bool) -> Floats:
-    """Of the slots' mean or, unless plain, of their shift given the other values. Each half has a scale of its own."""
+    """Of the slots' mean or, unless plain, of their shift given the other values. A long tail has its own scale."""
     found, levels = np.full(len(view.visits), np.nan), view.level_of(slots)
     shape = np.isin(np.arange(len(view.values)), slots)[None]
     for stratum in view.model.measured.strata if view.model.measured else ():
         values, gains, _ = standardise(stratum, shape, np.array([is_plain]), slice(None))
         values, present = values[0] / levels, gains[0] > 0
         median, below, above = robust.halves_of(values[: view.fitted], present[: view.fitted])
-        if min(below, above) > 0:
-            found = np.where(present, (values - median) / np.where(values > median, above, below), found)
+        if (whole := (below + above) / 2) > 0:
+            scales = np.where(values > median, max(above, whole), max(below, whole))
+            found = np.where(present, (values - median) / scales, found)
     return found
 
 
@@ -88,7 +89,7 @@ def _confirm(
     """A shift puts visits far off too, and so do noise, wild values, and a fault in the participants' baselines."""
     own = own[~np.isnan(deviates[own])]
     far = own[deviates[own] > _FAR]
-    if not _comes_and_goes(deviates[own[(own >= far.min()) & (own <= far.max())]]):
+    if not _comes_and_goes(deviates[own[(own >= far.min()) & (own <= far.max())][-_ENOUGH:]]):
         return None
     slot_side, rest = view.visits.slot_side[part.slots], np.setdiff1d(own, far)
     is_off = slot_side == (slot_side if feature.side is None else feature.side)
@@ -133,10 +134,11 @@ def _are_of_one_subject(visits: Visits, far: Codes, rest: Codes) -> bool:
 def _comes_and_goes(deviates: Floats) -> bool:
     """Whether they are likelier a mixture of sound and shifted ones, in no order, than all shifted or all noisy."""
     sizes, shares = np.geomspace(_FAR, 10 * _FAR, 25)[:, None, None], np.linspace(0.05, 0.95, 19)[:, None]
-    mixtures = np.log((1 - shares) * _density(deviates) + shares * _density(deviates - sizes)).sum(axis=-1)
+    shifted = _density(deviates - sizes, np.hypot(1, _SIZES_VARY * sizes))
+    mixtures = np.log((1 - shares) * _density(deviates, 1) + shares * shifted).sum(axis=-1)
     centres = np.quantile(deviates, np.linspace(0.1, 0.9, 25))[:, None, None]
     scales = np.geomspace(0.7, 10, 19)[:, None]
-    simple = np.log(_density((deviates - centres) / scales) / scales).sum(axis=-1)
+    simple = np.log(_density(deviates - centres, scales)).sum(axis=-1)
     is_off = deviates > sizes.ravel()[mixtures.max(axis=1).argmax()] / 2
     share, changes = is_off.mean(), np.count_nonzero(np.diff(is_off))
     # In random order there would be twice as many changes.
@@ -144,9 +146,9 @@ def _comes_and_goes(deviates: Floats) -> bool:
     return bool(is_scattered and share <= _MOST and mixtures.max() - simple.max() > _LEAD)
 
 
-def _density(deviates: Floats) -> Floats:
+def _density(deviates: Floats, scales: Floats | float) -> Floats:
     """Of Student's t, but for a constant, with about the deciles of the normal distribution."""
-    return (1 + (deviates / 0.87) ** 2 / NU) ** (-(NU + 1) / 2)
+    return (1 + (deviates / scales / 0.87) ** 2 / NU) ** (-(NU + 1) / 2) / scales
 
 
 def plant(planting: Planting) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from evalqc.detect.arrays import Floats, Mask
+from evalqc.detect.arrays import Mask
 from evalqc.detect.calibrated.days import subjects_needed, testable
 from evalqc.detect.calibrated.patterns import pattern_named
 from evalqc.detect.calibrated.patterns.feature import Feature
@@ -70,15 +70,10 @@ def search_for_patterns(shifts: Search[Shape]) -> PatternSearch:
 def _list_features(view: PatternView) -> Iterator[Feature]:
     for name in view.model.options.patterns if view.model.shapes else ():
         for feature in pattern_named(name).features(view):
-            feature = replace(feature, pattern=name, values=_counted_once(view, feature))
+            values = view.until_first_shown(feature.values) if feature.is_personal else feature.values
+            feature = replace(feature, pattern=name, values=values)
             if _is_informative(feature, view.fitted):
                 yield feature
-
-
-def _counted_once(view: PatternView, feature: Feature) -> Floats:
-    if not feature.is_personal or view.history is None:
-        return feature.values
-    return np.where(view.history.of_participant.earlier(feature.values > 0) > 0, np.nan, feature.values)
 
 
 def _is_informative(feature: Feature, fitted: int) -> bool:

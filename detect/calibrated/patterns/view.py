@@ -153,6 +153,12 @@ class PatternView:
             return 1.0
         return np.fmax(mean_of_known(self.values[slots] - self.departures_of(slots)), self.least_of(slots))
 
+    def until_first_shown(self, values: Floats) -> Floats:
+        """Of a feature: NaN at a participant's visits after the first that showed it."""
+        if self.history is None:
+            return values
+        return np.where(self.history.of_participant.earlier(values > 0) > 0, np.nan, values)
+
     def with_visits_left_out(self, left_out: Mask, at: Codes) -> Floats:
         return np.where(left_out[at], np.nan, self.values[:, at])
 
