@@ -8,7 +8,7 @@ from pathlib import Path
 
 def main() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy starts: the matrices are small, and threads only wait
-    from benchmarks.calibration import files, findings, limits, nightly, one_look, practice, shapes
+    from benchmarks.calibration import files, findings, limits, nightly, one_look, practice, shapes, together
     from benchmarks.calibration.measuring import Plan
 
     sections = {
@@ -18,6 +18,7 @@ def main() -> None:
         "shifts": practice.shifts,
         "shapes": shapes.delays,
         "stories": shapes.stories,
+        "together": together.crowds,
         "patterns": practice.patterns,
         "clustered": one_look.clustered_looks,
         "one-look": one_look.false_flags,

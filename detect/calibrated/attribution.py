@@ -44,7 +44,7 @@ class Suspect(NamedTuple, Generic[Each]):
     follows: Follows | None
     channel: Each
     story: Story
-    companions: Subjects = frozenset()  # who clearly moved in the same way, on the same nights
+    moved_too: Subjects = frozenset()  # who clearly moved in the same way, on the same nights
     crowd: Crowd | None = None
 
     @property
@@ -60,9 +60,9 @@ class Inquiry(NamedTuple, Generic[Each]):
     apart: Subjects = frozenset()  # the suspects who were no part of anyone's reference
 
     @property
-    def companions(self) -> Subjects:
+    def moved_too(self) -> Subjects:
         """Who moved with a suspect, and is not one yet."""
-        return Subjects().union(*(each.companions for each in self.suspects)) - set_apart(self.suspects)
+        return Subjects().union(*(each.moved_too for each in self.suspects)) - set_apart(self.suspects)
 
 
 def find_suspects(search: Search[Each], night: int) -> Inquiry[Each]:
@@ -70,23 +70,23 @@ def find_suspects(search: Search[Each], night: int) -> Inquiry[Each]:
 
     Last, whoever moved with a suspect leaves the reference too, and is tested against those who did not.
     """
-    suspects, tried, apart, companions = list[Suspect[Each]](), set[SubjectCode](), Subjects(), Subjects()
+    suspects, tried, apart, moved_too = list[Suspect[Each]](), set[SubjectCode](), Subjects(), Subjects()
     while True:
-        tracked = search.track(apart | companions) if search.channels else {}
-        inquiry = Inquiry(suspects, tracked, weigh_everyone(search, tracked, night, companions - apart), apart)
+        tracked = search.track(apart | moved_too) if search.channels else {}
+        inquiry = Inquiry(suspects, tracked, weigh_everyone(search, tracked, night, moved_too - apart), apart)
         strong = (each for each in inquiry.signals if each.is_strong and each.subject not in tried)
         for signal in sorted(strong, key=lambda each: each.subject == THE_STUDY):  # one subject can move its mean
-            if not companions and _needs_another_round(search, suspects, apart, signal):
+            if not moved_too and _needs_another_round(search, suspects, apart, signal):
                 break
             tried.add(signal.subject)
             if suspect := examine(search, inquiry, as_suspect(search, signal), night):
                 suspects.append(suspect)
                 tried.add(suspect.subject)
         else:
-            if companions or not _needs_another_round(search, suspects, apart, None):
-                if companions or THE_STUDY in {each.subject for each in suspects} or not inquiry.companions:
+            if moved_too or not _needs_another_round(search, suspects, apart, None):
+                if moved_too or THE_STUDY in {each.subject for each in suspects} or not inquiry.moved_too:
                     return inquiry._replace(suspects=_less_the_crowd(suspects))
-                companions = inquiry.companions
+                moved_too = inquiry.moved_too
         apart = set_apart(suspects)
 
 
@@ -168,8 +168,8 @@ def examine(search: Search[Each], inquiry: Inquiry[Each], accused: Suspect[Each]
         if culprit == accused.subject
         else as_suspect(search, _signal_of(search, inquiry, accused, culprit, night))
     )
-    companions = Subjects(culprit._replace(code=each) for each in moved.tolist())
-    return _trimmed(search, suspect._replace(merit=accused.merit, follows=follows, companions=companions))
+    moved_too = Subjects(culprit._replace(code=each) for each in moved.tolist())
+    return _trimmed(search, suspect._replace(merit=accused.merit, follows=follows, moved_too=moved_too))
 
 
 def _witness(

@@ -77,7 +77,7 @@ def _between_refits(rule: RuleInForce, nights: range, memory: _Memory) -> Iterat
             judgement = judge(rule, night, known)
             new = [flag for flag in _first_flags(judgement) if flag.subject not in known]
             memory.known |= {flag.subject for flag in new}
-            memory.is_unsettled = bool(judgement.inquiry.companions - memory.known) and THE_STUDY not in memory.known
+            memory.is_unsettled = bool(judgement.inquiry.moved_too - memory.known) and THE_STUDY not in memory.known
         yield JudgedNight(night, bool(testable(rule.shifts.days[0], night, rule.shifts.model.options).any()), new)
 
 

@@ -24,7 +24,7 @@ _SAME = 0.6  # a change within a fault is a part of it, if the fault's own shape
 def separate_faults(
     search: Search[Shape], inquiry: Inquiry[Shape], suspect: Suspect[Shape], night: int
 ) -> list[Suspect[Shape]]:
-    """A suspect for each fault. Each has passed the threshold on days that the others leave alone, or all share."""
+    """A suspect for each fault. Each was found on days that the others leave alone, or all share."""
     if suspect.crowd or suspect.merit <= 1:
         return [suspect]
     track = track_of(suspect.signal.tracks, suspect.channel)
@@ -52,7 +52,8 @@ def _further_faults(
         if view.kept is None:
             continue
         (signal,) = weigh_subjects(search, [seen_by(each, view) for each in tracks], night, np.array([subject.code]))
-        if sum(signal.odds.values()) <= needed:
+        signal = signal._replace(threshold=needed)
+        if signal.merit <= 1:
             continue
         best = signal.odds[signal.likeliest] / needed
         same = outer if outer and signal.odds[outer.channel] * DECISIVE > needed * best**_SAME else None
@@ -62,9 +63,8 @@ def _further_faults(
             continue  # the days beside a gross fault were only bounded towards it
         rough = replace(likeliest_stretch(track, end, one_sided=False), kept=view.kept, is_nested=view.is_nested)
         story = tell_story(track_of(tracks, channel), rough, one_sided=False)
-        further = examine(
-            search, others, Suspect(signal._replace(tracks=tracks), signal.merit, None, channel, story), night
-        )
+        accused = Suspect(signal._replace(tracks=tracks), signal.merit, None, channel, story)
+        further = examine(search, others, accused, night)
         if further and further.subject == subject and (not same or _is_a_gap(further, same)):
             yield further
 
@@ -103,14 +103,10 @@ def _beside(track: Track[Any], story: Story, faults: list[Story], within: list[S
 
 def echoing_days(track: Track[Any], story: Story) -> Mask:
     """Of the subject's days: those after the story on which someone returns whose baseline it spoiled."""
-    visits, day, opening = (
-        track.model.visits,
-        track.days.of_visit.codes,
-        track.days.opening[track.days.subject[story.first]],
-    )
+    visits, day = track.model.visits, track.days.of_visit.codes
+    opening = track.days.opening[track.days.subject[story.first]]
     at = np.flatnonzero((day >= story.first) & (day < story.end))
-    spoiled = Sequences(np.unique(visits.participant[at], return_inverse=True)[1], visits.night[at]).earlier(
-        day[at] < story.stop
-    )
+    people = Sequences(np.unique(visits.participant[at], return_inverse=True)[1], visits.night[at])
+    spoiled = people.earlier(day[at] < story.stop)
     is_echo = (spoiled > 0) & (day[at] >= story.stop) & (not track.family.counts_events)
     return np.bincount(day[at][is_echo] - opening, minlength=story.end - opening) > 0
