@@ -92,6 +92,9 @@ def _confirm(
     if not _comes_and_goes(deviates[own[(own >= far.min()) & (own <= far.max())][-_ENOUGH:]]):
         return None
     slot_side, rest = view.visits.slot_side[part.slots], np.setdiff1d(own, far)
+    # A factor stretches the long tail of a skewed result far out, but it also moves the rest to one side.
+    if view.grows_with_level(part.slots) and np.sign(deviates[rest]).sum() > np.sqrt(len(rest)):
+        return None
     is_off = slot_side == (slot_side if feature.side is None else feature.side)
     if _is_wild(view, part.slots, is_off, far).mean() >= _MOSTLY or _are_of_one_subject(view.visits, far, rest):
         return None
