@@ -21,7 +21,7 @@ def is_alike(now: Finding, known: Finding) -> bool:
     """Of one family, in shared slots, and not the other way round. Days and subjects are not looked at."""
     if now.kind.family != known.kind.family or not share_outcomes(now, known):
         return False
-    is_opposite = now.shift * known.shift < 0
+    is_opposite = _is_opposite(now, known)
     if now.side and known.side and now.side != known.side:
         return is_opposite  # one ear high and the other low are the same asymmetry, seen from its two ends
     return not is_opposite
@@ -50,7 +50,7 @@ def is_clearly_worse(now: Finding, known: Finding) -> bool:
         return False
     if now.until and not began_since(now, known.last_date):
         return False  # it is over, and has only been measured better
-    if now.shift * known.shift < 0:
+    if _is_opposite(now, known) or now.shift * known.shift < 0:
         return not is_alike(now, known)
     dilution = 2 if now.side and not known.side else 1  # a one-sided fault shows at half its size over both sides
     least, most = (now.lower, known.upper) if now.shift > 0 else (-now.upper, -known.lower)
@@ -112,6 +112,15 @@ def is_clearly_stronger(now: Finding, known: Finding) -> bool:
     if known.start and known.last_date and now.last_date and not known.until:
         growth = max(((now.last_date - known.start).days + 1) / ((known.last_date - known.start).days + 1), 1)
     return _evidence_of(now) > growth * _evidence_of(known) + 2 * math.log(_CLEARLY_LIKELIER)
+
+
+def _is_opposite(now: Finding, known: Finding) -> bool:
+    """On one outcome that both have, since a fault may raise one outcome and lower another."""
+    for one, other in ((now, known), (known, now)):
+        size = dict(zip(other.outcomes, other.shifts, strict=False)).get(one.outcome, math.nan)
+        if not math.isnan(size):
+            return one.shift * size < 0
+    return now.shift * known.shift < 0
 
 
 def _evidence_of(finding: Finding) -> float:

@@ -35,6 +35,7 @@ from evalqc.study.cases.matching import (
     overlaps,
     pair_up,
     persists,
+    seen_again,
     share_days,
 )
 from evalqc.study.cases.windows import Spell
@@ -307,23 +308,20 @@ def _is_one_fault(now: Finding, other: Finding, first: Finding) -> bool:
 
 def _open(number: int, findings: Sequence[Finding], own: Sequence[Case], busy: set[int], night: Tonight) -> Event:
     """`own` are the subject's cases so far. Those with nothing left to do are closed, unless `busy` tonight."""
-    same = [
-        (case, known, now)
-        for case in own
-        for place, known in enumerate(case.findings)
-        for now in findings
-        if case.is_dismissed and is_same_fault(case, place, now)
-    ]
     earlier = own[-1] if own else None
-    because = earlier and ("relapse" if earlier.has_ended else "new evidence")
-    for case, known, now in same:
-        if case is earlier and persists(case, known, now, night) and not is_clearly_worse(now, known):
-            because = "persists"
     data = {
         "case": number,
         "about": findings[0].subject._asdict(),
         "earlier": earlier and earlier.number,
-        "because": because,
+        "because": earlier and _why_again(earlier, findings, night),
         "takes_over": [case.number for case in own if case.status == SETTLED and case.number not in busy],
     }
     return Event("case_opened", data | evidence_of(list(map(Spell.of, findings))))
+
+
+def _why_again(earlier: Case, findings: Sequence[Finding], night: Tonight) -> str:
+    if earlier.has_ended:
+        return "relapse"
+    pairs = [(now, earlier.findings[place]) for place, now in seen_again(earlier, findings).items()]
+    goes_on = any(persists(earlier, known, now, night) and not is_clearly_worse(now, known) for now, known in pairs)
+    return "persists" if earlier.is_dismissed and goes_on else "new evidence"

@@ -142,6 +142,11 @@ def test_a_relapse_that_seems_always_to_have_been_there_starts_after_the_earlier
     assert listed(staged) == seen(staged, "A03", "2025-03-01", "2025-06-01")
 
 
+def test_a_fault_that_raises_one_outcome_and_lowers_another_has_not_turned_round(staged):
+    staged.stage("2025-04-01", shift(size=5, shifts=[5, -5], **BOTH))
+    assert staged.kinds("2025-04-02", shift(size=-5, shifts=[5, -5], outcome="8 kHz", **BOTH)) == []
+
+
 def test_a_narrow_interval_alone_is_no_worsening(staged):
     staged.stage("2025-04-01", shift(size=20, lower=19.5, upper=20.5))
     assert staged.kinds("2025-04-02", shift(size=23, lower=22.5, upper=23.5)) == []
