@@ -19,7 +19,8 @@ _ONSETS_APART = dt.timedelta(days=30)
 
 def is_alike(now: Finding, known: Finding) -> bool:
     """Of one family, in shared slots, and not the other way round. Days and subjects are not looked at."""
-    if now.kind.family != known.kind.family or not share_outcomes(now, known):
+    is_akin = now.kind.family in (known.kind.family, known.kind.resembles) or now.kind.resembles == known.kind.family
+    if not is_akin or not share_outcomes(now, known):
         return False
     is_opposite = _is_opposite(now, known)
     if now.side and known.side and now.side != known.side:
@@ -108,6 +109,8 @@ def is_clearly_stronger(now: Finding, known: Finding) -> bool:
     """
     if now.kind.is_witness or known.kind.is_witness:
         return not known.kind.is_witness
+    if now.kind.family != known.kind.family:
+        return False  # their evidence is not on one scale
     growth = 1.0
     if known.start and known.last_date and now.last_date and not known.until:
         growth = max(((now.last_date - known.start).days + 1) / ((known.last_date - known.start).days + 1), 1)

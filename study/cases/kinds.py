@@ -10,12 +10,14 @@ SHIFT = "shift"
 EVENTS = "events"
 REPORTED = "reported"
 CONTROL = "control"
+INTERMITTENT = "intermittent"
 MISSING = "missing"
 
 
 @dataclass(frozen=True, kw_only=True)
 class FindingKind:
     family: str  # findings of one family can be the same fault
+    resembles: str | None = None  # another family, for which it can be taken on little data
     source: Source = "participants"
     voice: Voice = "own words"
     has_size: bool = False  # a signed one, which can grow or turn round
@@ -36,6 +38,7 @@ KINDS = {
     CONTROL: FindingKind(
         family=SHIFT, source="log", has_size=True, is_subtracted=True, is_witness=True, points_to_device=True
     ),
+    INTERMITTENT: FindingKind(family=INTERMITTENT, resembles=SHIFT),
     MISSING: FindingKind(family=MISSING, lies_in_blanks=True),
 }
 

@@ -208,6 +208,12 @@ def test_blame_does_not_wander_with_more_data(staged, is_checked):
     assert listed(staged) == seen(staged, "D03", "2025-10-01", "2025-11-05")
 
 
+def test_a_devices_fault_that_seemed_to_come_and_go_opens_no_case_against_its_user(staged):
+    staged.stage("2025-04-01", pattern("intermittent", **DEVICE))
+    assert staged.kinds("2025-04-02", shift("A04")) == staged.kinds("2025-04-03", shift(**DEVICE)) == []
+    assert [case.subject for case in staged.cases] == [Subject(device="D03")]
+
+
 def test_clearly_stronger_evidence_against_another_subject_leaves_a_checked_case_as_it_is(staged):
     staged.stage("2025-04-01", shift())
     staged.act("2025-04-01", "check", finding="technique")

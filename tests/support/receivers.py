@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from aiosmtpd.controller import Controller
 
-from support import PATIENCE
+from . import PATIENCE  # benchmarks import this package under another name
 
 
 def unused_port():
