@@ -78,7 +78,8 @@ class Marker:
             inside = touched & self._between(own, case, window.first, window.last)
             in_slots = _in_slots(own, spell)
             within, shown = within | inside, shown | (inside & in_slots)
-            is_likely = inside & self._between(own, case, window.likely_first, window.likely_last)
+            # Another subject's repair can hide the days before `seen_from`, and nothing is known of those.
+            is_likely = inside & self._between(own, case, window.likely_first or spell.seen_from, window.likely_last)
             likely, likely_shown = likely | is_likely, likely_shown | (is_likely & in_slots)
             if case.is_subtracted(finding):
                 # From its own onset on, a later spell takes over in its slots.

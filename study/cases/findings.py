@@ -112,10 +112,6 @@ class Finding:
     def unit_by_outcome(self) -> dict[str, str]:
         return dict(zip(self.outcomes, self.units, strict=False))
 
-    @property
-    def is_shift(self) -> bool:
-        return self.kind.has_profile
-
     def as_json(self) -> dict[str, Any]:
         def finite(value: Any) -> Any:
             return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -147,6 +147,13 @@ def test_a_fault_that_raises_one_outcome_and_lowers_another_has_not_turned_round
     assert staged.kinds("2025-04-02", shift(size=-5, shifts=[5, -5], outcome="8 kHz", **BOTH)) == []
 
 
+def test_days_that_a_devices_repair_hid_from_the_rule_are_listed_as_uncertain(staged):
+    always = shift(onset=None, until="2025-09-30") | {"first_date": pd.Timestamp("2025-09-01")}
+    staged.stage("2025-09-30", always, read=True)
+    staged.act("2025-09-30", "check", finding="technique", repaired=True)
+    assert set(retests(staged).query("window_uncertain").index) == seen(staged, "A03", "2025-01-01", "2025-08-31")
+
+
 def test_a_narrow_interval_alone_is_no_worsening(staged):
     staged.stage("2025-04-01", shift(size=20, lower=19.5, upper=20.5))
     assert staged.kinds("2025-04-02", shift(size=23, lower=22.5, upper=23.5)) == []
