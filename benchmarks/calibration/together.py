@@ -9,7 +9,7 @@ from benchmarks.calibration.measuring import YEARS, Plan, Row, first_alerts, rat
 from benchmarks.calibration.studies import FIRST_DAY, Generator
 from evalqc.study.subject import WHOLE_STUDY
 
-_SIZE, _SPREAD, _WEEKS = 12, 1.5, 52
+_SIZE, _SPREAD, _STEP, _WEEKS = 12, 1.5, 5, 52
 # The week in which each faulty evaluator moves, and how many evaluators there are.
 _CROWDS = {
     "2 of 4": ([26] * 2, 4),
@@ -32,8 +32,9 @@ def _year(generator: Generator, weeks: list[int], evaluators: int) -> tuple[bool
     rows = studies.simulated(generator, evaluators, 120, "skewed")
     week = studies.by_participant(rows, generator.integers(_WEEKS, size=studies.participants(rows)))
     code, onsets = rows["evaluator"].cat.codes.to_numpy(), np.array(weeks + [_WEEKS] * (evaluators - len(weeks)))
-    rows = rows.assign(value=rows["value"] + generator.normal(0, _SPREAD, evaluators)[code])
-    rows = studies.on_days(studies.shifted(rows, week >= onsets[code], _SIZE), 7 * week)
+    moved = rows["value"] + generator.normal(0, _SPREAD, evaluators)[code] + _SIZE * (week >= onsets[code])
+    on_grid = _STEP * np.floor(moved / _STEP + generator.random(len(rows)))  # at random, so without bias
+    rows = studies.on_days(rows.assign(value=on_grid), 7 * week)
     begins = dict(zip(rows["evaluator"].cat.categories, FIRST_DAY + 7 * onsets, strict=True))
     begins[WHOLE_STUDY.name] = FIRST_DAY + 7 * weeks[1]
     is_right = {alert.name: alert.date >= begins[alert.name] for alert in first_alerts(rows, min_shift=3)}

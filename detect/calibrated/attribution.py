@@ -155,7 +155,7 @@ def examine(search: Search[Each], inquiry: Inquiry[Each], accused: Suspect[Each]
             for each in inquiry.suspects
             if each.subject.kind == culprit.kind and _is_alike(each, accused, direction)
         ]
-        if are_most(track, np.count_nonzero(moves.towards(direction) > 1 / 2) + len(alike), story, night):
+        if are_most(track, int((moves.towards(direction) > 1 / 2).sum()) + len(alike), story, night):
             if THE_STUDY in found:
                 return None
             if study := _the_study(search, inquiry, accused, alike, night):
