@@ -75,10 +75,14 @@ def _suggest(place: Sequence[str | int]) -> str:
         if name in section.model_fields:
             section = _section_in(section.model_fields[name].annotation) or section
     known = [name for name in section.model_fields if name != "file"]
-    for name, field in Study.model_fields.items():
-        home = _section_in(field.annotation)
-        if home and name != "outcomes" and key in home.model_fields:
-            return f"It belongs under [{name}]."
+    homes = [
+        f"[{name}]"
+        for name, field in Study.model_fields.items()
+        if name != "outcomes" and key in getattr(_section_in(field.annotation), "model_fields", ())
+    ]
+    if homes:
+        homes.sort(key=lambda home: home == "[controls]")  # it repeats other sections' keys, and few studies have it
+        return f"It belongs under {' or '.join(homes)}."
     if parents[:1] == ["outcomes"] and not difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.7):
         return f"If it names a side, write sides = {{ {key} = ... }}. The keys here are: {', '.join(known)}."
     if nearest := difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.5):

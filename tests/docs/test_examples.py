@@ -40,7 +40,7 @@ def test_the_manual_can_be_followed(tmp_path, prefect_server, mailbox):
     typed = []
     secrets = {"QC_ALERT_URL": mailbox.url(), "QC_WEB_SECRET": "a-secret-for-this-test-only-0123456789"}
     with contextlib.chdir(tmp_path), connected({**prefect_server, **secrets}):
-        for page in ("tutorial", "cases", "audit", "commands", "store"):
+        for page in ("tutorial", "cases", "report", "audit", "commands", "store"):
             for language, text in blocks(f"docs/{page}.md"):
                 if language == "toml":
                     add_settings(tmp_path / "study.toml", text)

@@ -70,7 +70,7 @@ def test_events_do_not_take_the_scale_of_the_measurements_beside_them(tmp_path):
     analysis = screened(tmp_path, "t,y", ["5,131"], outcomes, values={"preset": "audiometry"})
     options = pipeline.options_for(analysis.study, nightly=True)
     assert fates(analysis) == ["used", "used"]
-    assert options.scale_of("y") == (0, None, None, None, None, "count")
+    assert options.scale_of("y") == (0, None, None, None, None, "count", None)
     assert (options.scale_of("threshold").min_shift, options.entry_days) == (3, 28)
 
 
