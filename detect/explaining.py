@@ -45,8 +45,11 @@ def explain(
     is_peer = ~is_theirs & (rows["site"].isin(rows["site"][own].unique()).to_numpy() | bool(finding.site))
     weights = _difference(own, is_peer & in_time) - _difference(is_theirs & ~in_time, is_peer & ~in_time)
     in_order = np.lexsort((rows["date"].to_numpy(), compact_codes(rows["evaluator"])))
+    days = compact_codes(rows["date"])
     shares = {
-        name: _share_explained(residuals, weights, own, combined(column.codes, materials))
+        name: _share_of_a_changeover(residuals, own, days, column.codes)
+        if is_theirs.all()
+        else _share_explained(residuals, weights, own, combined(column.codes, materials))
         for name, column in columns.items()
     }
     for name in sorted(
@@ -92,6 +95,21 @@ def _share_explained(residuals: Floats, weights: Floats, own: Mask, cells: Codes
     error_of_rest = np.hypot(error, scatter * np.sqrt(weights @ weights))
     is_clear = abs(explained) > _CLEAR * error and abs(shift - explained) < _CLEAR * error_of_rest
     return float(explained / shift) if is_clear and shift else 0.0
+
+
+def _share_of_a_changeover(residuals: Floats, own: Mask, days: Codes, codes: Codes) -> float:
+    """The whole study has no peers. But on the days when a new value and an old one were both in use, it is its own.
+
+    The share is new less old on those days, over the fault's rows less the rest. A month has no such days.
+    """
+    is_new = np.bincount(codes, own)[codes] >= _NEARLY_ALL * np.bincount(codes)[codes]
+    has_both = np.isin(days, days[is_new]) & np.isin(days, days[~is_new])
+    if not has_both.any() or is_new[own].mean() < 1 / 2:
+        return 0.0
+    weights = _difference(has_both & is_new, has_both & ~is_new)
+    shift, explained = _difference(own, ~own) @ residuals, weights @ residuals
+    error = np.std(residuals - weights * explained / (weights @ weights), where=has_both) * np.sqrt(weights @ weights)
+    return float(explained / shift) if abs(explained) > _CLEAR * error and shift else 0.0
 
 
 def _could_follow_from(residuals: Floats, values: Floats, column: UnusedColumn, in_order: Codes) -> bool:

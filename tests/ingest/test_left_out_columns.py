@@ -1,5 +1,6 @@
 """The hint that a column which the study leaves out explains a flag."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +67,15 @@ def test_a_move_of_the_whole_study_is_laid_beside_the_column_that_changed_then(t
     assert found == [("earphone", False)]
 
 
+@pytest.mark.parametrize("cause", ["lot", "none"])
+def test_a_lot_that_everyone_takes_up_in_turn_explains_the_whole_study_only_if_it_is_the_cause(tmp_path, cause):
+    frame, random = simulate(1)
+    has_changed = frame.index > 280 + 20 * frame["by"].str[1].astype(int)
+    frame["y"] += 12 * (has_changed if cause == "lot" else frame.index > 280)
+    found = hints(tmp_path, frame.assign(lot=np.where(has_changed, "new", "old")), random)
+    assert re.findall(r'The column "(\w+)"[^.]* explains', found[""]) == (["lot"] if cause == "lot" else [])
+
+
 def test_detect_and_init_name_the_lot_whatever_it_is_called(tmp_path):
     (tmp_path / "x.csv").write_text((LOT_CHANGE / "input.csv").read_text().replace("lot", "k7"))
 
@@ -73,7 +83,7 @@ def test_detect_and_init_name_the_lot_whatever_it_is_called(tmp_path):
         return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
 
     detect = ("detect", tmp_path / "x.csv", "--study", LOT_CHANGE / "study.toml")
-    assert all(words in printed(*detect) for words in ("Flagged: Evaluator AN4", '"k7"', "k7 and level:k7"))
+    assert all(words in printed(*detect) for words in ("Flagged: The whole study", '"k7"', "k7 and level:k7"))
     assert "Nobody is flagged" in printed(
         *detect, "--set", 'columns.measurement_covariates=["level", "k7", "level:k7"]'
     )
