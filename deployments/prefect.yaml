@@ -1,5 +1,5 @@
 # One deployment for each study, on a process work pool. Copy this file, set the study file's absolute path and the
-# schedule, and see docs/prefect.md. The worker's Python must have evaluator-qc installed.
+# schedule, and see docs/guides/operations.md. The worker's Python must have evaluator-qc installed.
 name: evaluator-qc
 
 pull: []  # the flow comes from the installed package, so there is no code to fetch

@@ -1,1 +1,1 @@
-"""The calibrated rule: visits > scores > tallies > comparisons > scan > blame > decision. See docs/calibrated.md."""
+"""The calibrated rule, as docs/methods/calibrated.md describes it. Start at `rule.py`."""

@@ -1,1 +1,1 @@
-"""The rule for the device log, as docs/device-log.md describes it. Start at `rule.py`."""
+"""The rule for the device log, as docs/guides/device-log.md describes it. Start at `rule.py`."""

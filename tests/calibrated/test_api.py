@@ -29,7 +29,7 @@ def find(frame, **arguments):
 
 
 def test_the_manuals_examples_run():
-    text = "\n".join(re.findall(r"```pycon\n(.*?)```", (ROOT / "docs" / "api.md").read_text(), re.DOTALL))
+    text = "\n".join(re.findall(r"```pycon\n(.*?)```", (ROOT / "docs" / "reference/api.md").read_text(), re.DOTALL))
     examples = doctest.DocTestParser().get_doctest(text, {}, "api.md", None, 0)
     failed, tried = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS).run(examples)
     assert (failed, tried > 10) == (0, True)

@@ -1,4 +1,4 @@
-"""The worked example of docs/calibrated.md: it runs, and its table holds the rule's own numbers."""
+"""The worked example of docs/methods/calibrated.md: it runs, and its table holds the rule's own numbers."""
 
 import doctest
 import re
@@ -13,7 +13,7 @@ from evalqc.detect.calibrated.series import between
 from evalqc.detect.results.ruling import Ruling
 from support import ROOT
 
-PAGE = (ROOT / "docs" / "calibrated.md").read_text()
+PAGE = (ROOT / "docs" / "methods/calibrated.md").read_text()
 
 
 def test_the_example_runs_and_each_of_its_figures_is_the_rules():

@@ -84,7 +84,7 @@ def test_a_laboratorys_log_gets_its_lots_and_targets(with_log):
 
 def test_the_manuals_example_shows_its_fault(with_log):
     log, section = (
-        text for _, text in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/device-log.md").read_text(), re.S)
+        text for _, text in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/guides/device-log.md").read_text(), re.S)
     )
     study = with_log(text=f"{STUDY}{section}settle_seconds = 0\n")
     (study.folder / "checks.csv").write_text(log)

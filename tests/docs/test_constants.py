@@ -1,4 +1,4 @@
-"""The table of constants in docs/calibrated.md is the code's. Run this file to rewrite it."""
+"""The table of constants in docs/methods/calibrated.md is the code's. Run this file to rewrite it."""
 
 import re
 from importlib import import_module
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-PAGE = Path(__file__).parents[2] / "docs" / "calibrated.md"
+PAGE = Path(__file__).parents[2] / "docs" / "methods/calibrated.md"
 HEAD = "| Constant | Value | In |\n|---|---|---|\n"
 CONSTANTS = {
     "scores.covariates._RIDGE": "Ridge on the standardised covariates, in visits",

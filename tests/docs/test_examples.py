@@ -19,9 +19,18 @@ from support.studies import STUDY, call_cli, small_extract
 
 
 def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
+    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / "docs" / f"{page}.md").read_text(), re.MULTILINE | re.DOTALL)
 
 
+FOLLOWED_IN_ORDER = [
+    "tutorial",
+    "guides/cases",
+    "guides/report",
+    "guides/audit",
+    "reference/commands",
+    "methods/paper",
+    "guides/store",
+]
 # The servers never return, and are run by tests of their own.
 ADDED = {"serve": ["--help"], "web": ["--help"], "erase": ["--yes"]}
 ELSEWHERE = {"demo", "simulate", "accept-loss", "start-afresh", "impact"}
@@ -40,8 +49,8 @@ def test_the_manual_can_be_followed(tmp_path, prefect_server, mailbox):
     typed = []
     secrets = {"QC_ALERT_URL": mailbox.url(), "QC_WEB_SECRET": "a-secret-for-this-test-only-0123456789"}
     with contextlib.chdir(tmp_path), connected({**prefect_server, **secrets}):
-        for page in ("tutorial", "cases", "report", "audit", "commands", "store"):
-            for language, text in blocks(f"docs/{page}.md"):
+        for page in FOLLOWED_IN_ORDER:
+            for language, text in blocks(page):
                 if language == "toml":
                     add_settings(tmp_path / "study.toml", text)
                 elif language == "python":
@@ -56,7 +65,9 @@ def test_the_manual_can_be_followed(tmp_path, prefect_server, mailbox):
     assert (tmp_path / "affected.csv").exists()
 
 
-@pytest.mark.parametrize("page", ["study-file", "alerts", "operations", "prefect", "patterns"])
+@pytest.mark.parametrize(
+    "page", ["reference/study-file", "guides/alerts", "guides/operations", "reference/speed", "methods/patterns"]
+)
 def test_the_settings_shown_load(page, tmp_path):
-    examples = [tomllib.loads(text) for language, text in blocks(f"docs/{page}.md") if language == "toml"]
+    examples = [tomllib.loads(text) for language, text in blocks(page) if language == "toml"]
     assert [parse_study(tomllib.loads(STUDY) | example, tmp_path / "study.toml") for example in examples]

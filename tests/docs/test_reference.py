@@ -1,4 +1,4 @@
-"""The reference pages say what the code does. Run this file to rewrite docs/artifacts.md."""
+"""The reference pages say what the code does. Run this file to rewrite docs/reference/artifacts.md."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ from evalqc.study.settings import Study
 from evalqc.study.store.artifacts import SCHEMAS
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 INTRODUCTION = """\
 # A run's tables
@@ -27,7 +27,7 @@ with R, use [`effects`](#effects) and [`steps`](#steps). Shifts and their 95% in
 the tables with a column `participant` hold participant ids, or the names of a device log's controls.
 
 A table is written even when it is empty, and has its format's version in its metadata as `evalqc.format`. An older run
-may lack a table or a column, and [a pruned run](store.md#prune) lacks its bulky tables.
+may lack a table or a column, and [a pruned run](../guides/store.md#prune) lacks its bulky tables.
 
 The rows that the model was fitted to are those of `measurements` whose `disposition` is `used`, less those of
 evaluators under `min_participants`.
@@ -55,7 +55,7 @@ def artifacts_page():
 
 
 def test_the_table_reference_is_current():
-    assert (ROOT / "docs" / "artifacts.md").read_text() == artifacts_page()
+    assert (ROOT / "docs" / "reference/artifacts.md").read_text() == artifacts_page()
 
 
 def test_every_setting_is_documented():
@@ -64,7 +64,7 @@ def test_every_setting_is_documented():
     assert [key for key in keys if not re.search(rf"`(\[extract\.)?{key}\b", text)] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)(?:#([^)]+))?\)", page.read_text()):
         target = page.parent / path if path else page
@@ -74,5 +74,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+def test_the_index_lists_every_page():
+    index = (ROOT / "docs" / "README.md").read_text()
+    assert [page for page in (ROOT / "docs").glob("*/*.md") if f"({page.parent.name}/{page.name})" not in index] == []
+
+
+def test_the_pages_that_released_deployment_files_name_are_still_there():
+    assert {ROOT / "docs" / "operations.md", ROOT / "docs" / "prefect.md"} <= set(PAGES)
+
+
 if __name__ == "__main__":
-    (ROOT / "docs" / "artifacts.md").write_text(artifacts_page())
+    (ROOT / "docs" / "reference/artifacts.md").write_text(artifacts_page())

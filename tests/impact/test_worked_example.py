@@ -22,7 +22,8 @@ def blocks(page, language):
 def test_the_commands_print_what_the_manual_shows(tmp_path):
     StudyOnDisk(tmp_path, cohort_extract(FAULTS[:1])).good_night()
     steps = [
-        step.partition("\n") for step in re.split(r"^\$ ", "".join(blocks("impact.md", "console")), flags=re.M)[1:]
+        step.partition("\n")
+        for step in re.split(r"^\$ ", "".join(blocks("guides/impact.md", "console")), flags=re.M)[1:]
     ]
     assert len(steps) == 3
     with contextlib.chdir(tmp_path):
@@ -32,5 +33,5 @@ def test_the_commands_print_what_the_manual_shows(tmp_path):
             loosely = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
             assert (result.code, result.err) == (0, "")
             assert doctest.OutputChecker().check_output(shown, result.out, loosely), result.out
-        exec("\n".join(blocks("api.md", "python")), {})
+        exec("\n".join(blocks("reference/api.md", "python")), {})
     assert (tmp_path / "forest.png").read_bytes().startswith(b"\x89PNG")

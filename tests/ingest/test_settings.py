@@ -11,7 +11,7 @@ from evalqc.study.settings import extract, outcomes, parse_study
 from support import ROOT
 from support.extracts import MINIMAL, study_in
 
-MANUAL = (ROOT / "docs" / "extracts.md").read_text(encoding="utf-8")
+MANUAL = (ROOT / "docs" / "reference/extracts.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("example", re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL), ids=lambda text: text[:15])

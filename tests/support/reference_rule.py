@@ -1,4 +1,4 @@
-"""The calibrated rule, loop by loop, as in docs/calibrated.md. It shares no code with the product.
+"""The calibrated rule, loop by loop, as in docs/methods/calibrated.md. It shares no code with the product.
 
 It covers a nightly study of one quantity with gaps, sides, sites and days, in which nobody comes back. Baselines,
 events and the spread's posterior each have a check of their own. Absent values are NaN; visits are in order of time.
