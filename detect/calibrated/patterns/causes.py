@@ -20,8 +20,10 @@ from evalqc.detect.calibrated.scores.bounds import BOUND
 from evalqc.detect.calibrated.scores.model import Model
 from evalqc.detect.calibrated.scores.shapes import Shape
 
-# A pattern has to account for the first share of a finding; or for the second, if the rest would not be flagged.
-_MUCH_OF_IT, _SOME_OF_IT = 1 / 3, 0.1
+# The share of a finding that a pattern has to account for:
+_MOST_OF_A_SHIFT = 1 / 2  # a plain shift empties one end of the scale too, and a floor there would make a part of it
+_MUCH_OF_A_PATTERN = 1 / 3
+_SOME_OF_EITHER = 0.1  # if the rest would not be flagged
 _MOST_LEFT_OUT = 0.6  # of a shift's visits: a pattern that takes in more of them is that shift
 _FLAGGED_FROM = 4.5  # standard errors, about
 
@@ -68,7 +70,7 @@ def _explains_shift(model: Model, cause: PatternFlag, level: Levelling, shift: S
         after = before + (level(at) - visits.values[:, at])[slots]
         moved.append(_mean(after.clip(-bound, bound)) - _mean(before.clip(-bound, bound)))
     size = float(np.mean(list(shift.sizes.values())))
-    return _accounts_for(size, size + moved[0] - moved[1], shift.shift.uncertainty)
+    return _accounts_for(size, size + moved[0] - moved[1], shift.shift.uncertainty, _MOST_OF_A_SHIFT)
 
 
 def _explains_pattern(model: Model, level: Levelling, flag: PatternFlag) -> bool:
@@ -79,12 +81,14 @@ def _explains_pattern(model: Model, level: Levelling, flag: PatternFlag) -> bool
     values = feature.values[flag.concerned]
     values = values[~np.isnan(values)]
     left = figure_of(feature, flag.concerned) - figure_of(feature, flag.others & lasting(visits, flag.story))
-    return len(values) > 0 and _accounts_for(flag.observed - flag.expected, left, values.std() / np.sqrt(len(values)))
+    return len(values) > 0 and _accounts_for(
+        flag.observed - flag.expected, left, values.std() / np.sqrt(len(values)), _MUCH_OF_A_PATTERN
+    )
 
 
-def _accounts_for(size: float, left: float, error: float) -> bool:
+def _accounts_for(size: float, left: float, error: float, needed: float) -> bool:
     """`left` is what remains of the `size`, with that standard error."""
-    return size != 0 and 1 - left / size > (_SOME_OF_IT if abs(left) < _FLAGGED_FROM * error else _MUCH_OF_IT)
+    return size != 0 and 1 - left / size > (_SOME_OF_EITHER if abs(left) < _FLAGGED_FROM * error else needed)
 
 
 def _mean(values: Floats) -> float:
